@@ -1,0 +1,1 @@
+"""Signal processing: spectra, delay tracking, audio files."""

@@ -1,0 +1,60 @@
+"""Keeps a diverging filter from reaching the listener, and restarts it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from nkf_jax.filters.protocol import Filter, Layout, Params, State
+
+LOUDEST = 1.7
+"""Output energy over the microphone's, above which the microphone is passed instead."""
+
+MEMORY_SECONDS = 0.1
+"""Voice and echo can cancel in one frame, so the comparison remembers the last few."""
+
+PATIENCE_SECONDS = 0.3
+"""A filter that is too loud for this much more time than it behaves starts again."""
+
+
+class GuardState(NamedTuple):
+    inner: State
+    headroom: Float[Array, ""]
+    strikes: Float[Array, ""]
+
+
+def _energy(frame: Any) -> Float[Array, ""]:
+    return jnp.sum(sum(part**2 for part in jax.tree.leaves(frame)))
+
+
+def _choose(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
+    """Wraps a filter so that it gives one output, which is finite and never a blast."""
+    seconds = layout.hop / layout.sample_rate
+    memory = max(1 - seconds / MEMORY_SECONDS, 0.0)
+
+    def init() -> GuardState:
+        return GuardState(filter_.init(), jnp.zeros(()), jnp.zeros(()))
+
+    def step(params: Params, state: GuardState, frame: Any) -> tuple[GuardState, Any]:
+        inner, output = filter_.step(params, state.inner, frame)
+        out = output.suppressed if suppress else output.filtered
+        mic_energy, filtered_energy = _energy(frame.mic), _energy(output.filtered)
+        carried = memory * state.headroom
+        allowed = LOUDEST * mic_energy + carried
+        # Both comparisons are false for NaN.
+        behaves, audible = filtered_energy <= allowed, _energy(out) <= allowed
+        unspent = jnp.minimum(allowed - filtered_energy, jnp.maximum(mic_energy, carried))
+        headroom = jnp.where(behaves, unspent, 0.0)
+        # A muted microphone says nothing about the filter.
+        verdict = jnp.where(behaves, -seconds, jnp.where(mic_energy > 0, seconds, 0.0))
+        strikes = jnp.maximum(state.strikes + verdict, 0.0)
+        restart = (strikes > PATIENCE_SECONDS) | ~jnp.isfinite(filtered_energy)
+        state = _choose(restart, init(), GuardState(inner, headroom, strikes))
+        return state, _choose(audible, out, frame.mic)
+
+    return Filter(init, step, filter_.init_params)

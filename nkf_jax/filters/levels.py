@@ -1,0 +1,78 @@
+"""Running powers of one bin, against which the default model measures everything."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+TINY = 1e-20
+"""Far below the power of any recording, so that it does not spoil level invariance."""
+
+_LEVEL_RATE = 0.01
+_FLOOR_RISE = 1.012
+"""Per frame: 3 dB a second."""
+
+
+class Level(NamedTuple):
+    """A slow average that is unbiased from the first frame."""
+
+    power: Float[Array, ""]
+    weight: Float[Array, ""]
+
+
+def follow_level(level: Level, power: Float[Array, ""]) -> Level:
+    """Slows tenfold in pauses and stops in digital silence, so that the level outlasts them."""
+    presence = power / (power + 0.05 * level.power + TINY)
+    rate = jnp.where(power > 0, _LEVEL_RATE * (presence + 0.1), 0.0)
+    weight = level.weight + rate * (1 - level.weight)
+    return Level(level.power + rate / (weight + TINY) * (power - level.power), weight)
+
+
+def follow_floor(
+    floor: Float[Array, ""], power: Float[Array, ""], level: Level
+) -> Float[Array, ""]:
+    """The background noise: a minimum that creeps upwards."""
+    rising = jnp.maximum(floor * _FLOOR_RISE, 1e-6 * level.power)
+    # The first frames are mostly the silence before the signal.
+    just_started = level.weight < 6 * _LEVEL_RATE
+    return jnp.where(just_started, power, jnp.minimum(rising, power))
+
+
+def smooth(
+    average: Float[Array, ""], power: Float[Array, ""] | float, memory: float
+) -> Float[Array, ""]:
+    return memory * average + (1 - memory) * power
+
+
+class Synchrony(NamedTuple):
+    """Running moments of three log envelopes: the error, and two that may be causing it.
+
+    Echo that no linear filter can model still rises and falls with the reference.
+    """
+
+    weight: Float[Array, ""]
+    means: tuple[Float[Array, ""], ...]
+    variances: tuple[Float[Array, ""], ...]
+    covariances: tuple[Float[Array, ""], ...]
+
+    def correlations(self) -> list[Float[Array, ""]]:
+        own, *others = self.variances
+        pairs = zip(self.covariances, others, strict=True)
+        return [c * lax.rsqrt((own + 0.01) * (variance + 0.01)) for c, variance in pairs]
+
+
+def follow_synchrony(state: Synchrony, *envelopes: Float[Array, ""]) -> Synchrony:
+    weight = smooth(state.weight, 1.0, 1 - _LEVEL_RATE)
+    rate = _LEVEL_RATE / weight
+    offsets = [x - mean for x, mean in zip(envelopes, state.means, strict=True)]
+
+    def moment(old: Array, a: Array, b: Array) -> Array:
+        return (1 - rate) * (old + rate * a * b)
+
+    return Synchrony(
+        weight,
+        tuple(mean + rate * x for mean, x in zip(state.means, offsets, strict=True)),
+        tuple(map(moment, state.variances, offsets, offsets)),
+        tuple(map(moment, state.covariances, offsets[1:], [offsets[0]] * len(offsets))),
+    )

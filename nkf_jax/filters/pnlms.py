@@ -1,0 +1,67 @@
+"""Proportionate NLMS (Duttweiler, 2000), sample by sample.
+
+    g  = max(|h|, proportion_floor * max|h|), scaled to a mean of 1
+    h += step_size * g * x * e / (sum(g * x²) + error_weight * taps * E[e²])
+
+The gains g are renewed once a hop. The error's power in the denominator slows the filter in
+double talk, in place of a detector. Defaults come from configs/tune.py.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from nkf_jax.filters.levels import TINY, smooth
+from nkf_jax.filters.protocol import BASE_RATE, Filter, Frame, Layout, Output, Params
+
+
+class Estimate(NamedTuple):
+    echo_path: Float[Array, " taps"]
+    """Oldest first."""
+    error_power: Float[Array, ""]
+
+
+class State(NamedTuple):
+    ref_history: Float[Array, " history"]
+    estimate: Estimate
+
+
+def build(
+    layout: Layout,
+    taps: int = 1024,
+    step_size: float = 0.5,
+    proportion_floor: float = 0.05,
+    error_weight: float = 10.0,
+    error_seconds: float = 0.01,
+) -> Filter:
+    taps = round(taps * layout.sample_rate / BASE_RATE)
+    error_memory = 1 - 1 / max(error_seconds * layout.sample_rate, 1)
+
+    def init() -> State:
+        return State(jnp.zeros(taps - 1), Estimate(jnp.zeros(taps), jnp.zeros(())))
+
+    def step(params: Params, state: State, frame: Frame) -> tuple[State, Output]:
+        ref = jnp.concatenate([state.ref_history, frame.ref])
+        size = jnp.abs(state.estimate.echo_path)
+        gains = jnp.maximum(size, proportion_floor * jnp.maximum(size.max(), 0.01))
+        gains /= gains.mean()
+
+        def one_sample(estimate: Estimate, at: Int[Array, ""]) -> tuple[Estimate, Array]:
+            ref_taps = lax.dynamic_slice(ref, (at,), (taps,))
+            prior_error = frame.mic[at] - _dot(ref_taps, estimate.echo_path)
+            error_power = smooth(estimate.error_power, prior_error**2, error_memory)
+            direction = gains * ref_taps
+            norm = _dot(direction, ref_taps) + error_weight * taps * error_power + TINY
+            echo_path = estimate.echo_path + step_size * prior_error / norm * direction
+            return Estimate(echo_path, error_power), prior_error
+
+        estimate, out = lax.scan(one_sample, state.estimate, jnp.arange(layout.hop))
+        return State(ref[layout.hop :], estimate), Output(out, out)
+
+    return Filter(init, step)
+
+
+def _dot(a: Float[Array, " taps"], b: Float[Array, " taps"]) -> Float[Array, ""]:
+    return jnp.dot(a, b, precision=lax.Precision.HIGHEST)

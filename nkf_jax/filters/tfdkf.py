@@ -1,0 +1,61 @@
+"""The time-frequency-domain Kalman filter: section 2.2 of the paper.
+
+    h = A h,   P = A² P + (1 - A²) E[h hᴴ]
+    k = P x* / (xᵀ P x* + E|e|²),   h += k e,   P = (I - k xᵀ) P
+
+Both expectations are leaky averages. `floor` adds to the process noise, so that a filter that
+has heard no echo for a long time can still learn one. Defaults come from configs/tune.py.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nkf_jax.dsp.per_bin import outer
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters import kalman
+from nkf_jax.filters.levels import TINY, smooth
+from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params, for_each_bin, over_bins
+
+
+class BinState(NamedTuple):
+    ref_taps: Planes
+    echo_path: Planes
+    covariance: Planes
+    path_moment: Planes
+    noise_power: Float[Array, ""]
+
+
+def build(
+    layout: Layout,
+    taps: int = 4,
+    transition: float = 0.999,
+    initial_variance: float = 1.0,
+    noise_memory: float = 0.5,
+    path_memory: float = 0.9,
+    floor: float = 0.1,
+) -> Filter:
+    def init() -> BinState:
+        vector, matrix = Planes.zeros(taps), Planes.zeros(taps, taps)
+        covariance = Planes(initial_variance * jnp.eye(taps), matrix.im)
+        return for_each_bin(BinState(vector, vector, covariance, matrix, jnp.zeros(())), layout)
+
+    def step(params: Params, state: BinState, frame: Frame) -> tuple[BinState, Output]:
+        ref_taps = Planes.stack([*state.ref_taps.unstack()[1:], frame.ref])
+        latest = kalman.self_product(state.echo_path)
+        path_moment = state.path_moment.scale(path_memory) + latest.scale(1 - path_memory)
+        diagonal = outer(floor * jnp.eye(taps), state.noise_power * 0 + 1)
+        process_noise = Planes(path_moment.re + diagonal, path_moment.im).scale(1 - transition**2)
+        covariance = state.covariance.scale(transition**2) + process_noise
+        echo_path = state.echo_path.scale(transition)
+
+        prior_error = frame.mic - ref_taps.dot(echo_path)
+        noise_power = smooth(state.noise_power, prior_error.power(), noise_memory)
+        direction, variance = kalman.project(covariance, ref_taps)
+        gain, covariance = kalman.condition(covariance, direction, variance + noise_power + TINY)
+        echo_path += gain * prior_error.spread(taps)
+        out = frame.mic - ref_taps.dot(echo_path)
+        return BinState(ref_taps, echo_path, covariance, path_moment, noise_power), Output(out, out)
+
+    return Filter(init, over_bins(step))

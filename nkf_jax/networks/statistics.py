@@ -1,0 +1,78 @@
+"""The default model's networks: a small one in every bin, and one that hears all bands."""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nkf_jax.dsp.per_bin import outer
+from nkf_jax.networks.layers import Dense, Gru, matmul, sigmoid, uniform
+
+
+class Statistics(NamedTuple):
+    """What a Kalman filter needs to be told. All are free of level."""
+
+    path_noise: Float[Array, ""]
+    """Process noise in every direction, for the early taps."""
+    tail_noise: Float[Array, ""]
+    """The same for the late taps."""
+    wander: Float[Array, ""]
+    """Process noise along the present path: a change of its gain or phase."""
+    observation_noise: Float[Array, ""]
+    """As a multiple of the recent error power."""
+    covariance_decay: Float[Array, ""]
+    path_decay: Float[Array, ""]
+
+
+def _log_between(x: Float[Array, ""], low: float, high: float) -> Float[Array, ""]:
+    return jnp.exp(low + (high - low) * sigmoid(x))
+
+
+class BinNetwork(nn.Module):
+    """From one bin's features to its statistics, and to the input of its suppressor."""
+
+    width: int
+    head: int
+
+    @nn.compact
+    def __call__(
+        self, memory: Float[Array, " hidden"], features: Float[Array, " features"]
+    ) -> tuple[Float[Array, " hidden"], Statistics, Float[Array, " head"]]:
+        x = jnp.maximum(Dense(self.width, init_scale=2.0, name="input")(features), 0.0)
+        memory = Gru(name="gru")(memory, x)
+        raw = jnp.unstack(Dense(len(Statistics._fields), init_scale=0.3, name="statistics")(memory))
+        statistics = Statistics(
+            path_noise=_log_between(raw[0], -16.0, 3.0),
+            tail_noise=_log_between(raw[1], -20.0, 0.0),
+            wander=_log_between(raw[2], -16.0, 1.0),
+            observation_noise=_log_between(raw[3], -8.0, 8.0),
+            covariance_decay=0.999 * sigmoid(2 * raw[4] + 4),
+            path_decay=sigmoid(4 * raw[5] + 7),
+        )
+        return memory, statistics, Dense(self.head, name="head")(memory)
+
+
+class BandNetwork(nn.Module):
+    """From the bins' memories, averaged in bands, to a context for each band."""
+
+    head: int
+
+    @nn.compact
+    def __call__(
+        self, memory: Float[Array, " hidden"], pooled: Float[Array, "features bands"]
+    ) -> tuple[Float[Array, " hidden"], Float[Array, "head bands"]]:
+        x = jnp.tanh(Dense(len(memory), name="input")(pooled.ravel()))
+        memory = Gru(name="gru")(memory, x)
+        context = Dense(self.head * pooled.shape[1], name="context")(memory)
+        return memory, context.reshape(self.head, -1)
+
+
+class Suppressor(nn.Module):
+    """The share of one bin's output to take away."""
+
+    @nn.compact
+    def __call__(self, x: Float[Array, " head"], loudness: Float[Array, ""]) -> Float[Array, ""]:
+        x = jnp.maximum(x + outer(self.param("loudness", uniform(1.0), x.shape), loudness), 0.0)
+        weights = self.param("weights", uniform(len(x) ** -0.5), x.shape)
+        return sigmoid(4 * (matmul(weights, x) + self.param("bias", uniform(0.1), ())) - 2)
