@@ -1,0 +1,71 @@
+"""Sources of audio: folders of files that are read on demand, or a built-in generator."""
+
+import dataclasses
+import math
+import os
+import re
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from nkf_jax.data.synthetic import speech_like
+from nkf_jax.dsp import audio
+from nkf_jax.errors import InputError
+from nkf_jax.filters.protocol import BASE_RATE
+
+Signal = Float[np.ndarray, " samples"]
+Source = Callable[[np.random.Generator, int], Signal]
+"""Draws that many samples at 16 kHz."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Corpus:
+    """A source that holds only paths."""
+
+    files: tuple[Path, ...]
+
+    @staticmethod
+    def scan(folder: str) -> "Corpus":
+        return Corpus(tuple(audio.find_audio(Path(folder))))
+
+    def pick(self, rng: np.random.Generator) -> Path:
+        return self.files[rng.integers(len(self.files))]
+
+    def __call__(self, rng: np.random.Generator, samples: int) -> Signal:
+        """A random excerpt. Files that are too short are joined with others."""
+        pieces, missing = [], samples
+        while missing > 0:
+            pieces.append(audio.read_excerpt(self.pick(rng), BASE_RATE, missing, rng.random()))
+            missing -= len(pieces[-1])
+        return np.concatenate(pieces)[:samples]
+
+    def split(self, validation_share: float) -> tuple["Corpus", "Corpus"]:
+        """Training and validation parts, which share no speaker."""
+        speakers = sorted(
+            {_speaker(path) for path in self.files},
+            key=lambda name: (zlib.crc32(os.fsencode(name)), name),
+        )
+        if len(speakers) < 2:
+            raise InputError(
+                f"{self.files[0].parent}: needs at least two speakers or differently named "
+                "files, so that one can be set aside for validation"
+            )
+        count = min(max(math.ceil(validation_share * len(speakers)), 1), len(speakers) - 1)
+        held = set(speakers[:count])
+        return (
+            Corpus(tuple(path for path in self.files if _speaker(path) not in held)),
+            Corpus(tuple(path for path in self.files if _speaker(path) in held)),
+        )
+
+
+def _speaker(path: Path) -> str:
+    """LibriSpeech names start with the speaker. Any other file counts as a speaker itself."""
+    match = re.fullmatch(r"(\d+)-\d+-\d+", path.stem)
+    return match[1] if match else f"{path.parent.name}/{path.stem}"
+
+
+def speech_source(folder: str) -> Source:
+    return Corpus.scan(folder) if folder else speech_like

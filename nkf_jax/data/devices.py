@@ -1,0 +1,154 @@
+"""Scenes from a simulated device: talkers, playback, room and microphone.
+
+`config.chance` gives the probability of each effect, and 0 switches it off.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from nkf_jax.data import effects
+from nkf_jax.data.corpus import Signal, Source
+from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
+from nkf_jax.data.synthetic import SPEECH_RMS, coloured_noise, rms
+from nkf_jax.dsp.audio import fit_length, resample
+from nkf_jax.filters.protocol import BASE_RATE
+
+
+class Sources(NamedTuple):
+    speech: Source
+    music: Source | None
+    noise: Source | None
+    rooms: tuple[Source, ...]
+
+
+class _Draw(NamedTuple):
+    """The random choices for one scene."""
+
+    rng: np.random.Generator
+    samples: int
+    sources: Sources
+    config: ConfigDict
+
+    def happens(self, effect: str) -> bool:
+        return self.rng.random() < self.config.chance[effect]
+
+    def apply(self, signal: Signal, **chain: Callable[..., Signal]) -> Signal:
+        for name, effect in chain.items():
+            if self.happens(name):
+                signal = effect(self.rng, signal)
+        return signal
+
+    def talker(self, music_switch: str) -> Signal:
+        source = self.sources.speech
+        if self.sources.music and self.happens(music_switch):
+            source = self.sources.music
+        # Other speeds make a small corpus sound like more voices.
+        speed = self.rng.choice([0.8, 0.9, 1.1, 1.25]) if self.happens("speed") else 1.0
+        signal = source(self.rng, round(self.samples * speed))
+        signal = fit_length(resample(signal, BASE_RATE * speed, BASE_RATE), self.samples)
+        return signal / rms(signal)
+
+    def noise(self, level_db: tuple[float, float]) -> Signal:
+        source: Source = coloured_noise
+        if self.sources.noise and self.happens("recorded_noise"):
+            source = self.sources.noise
+        signal = self.apply(source(self.rng, self.samples), noise_colour=effects.colour)
+        return signal / rms(signal) * decibels(self.rng, level_db)
+
+    def room(self) -> Signal:
+        """A unit-norm response, at times with the source much closer, or out of sight."""
+        source = self.sources.rooms[self.rng.integers(len(self.sources.rooms))]
+        response = np.array(source(self.rng, self.config.room_samples))
+        if self.happens("close_source"):
+            response[np.argmax(np.abs(response)) + 40 :] *= decibels(self.rng, (-20, 0))
+        elif self.happens("hidden_source"):
+            response[: np.argmax(np.abs(response)) + 40] *= decibels(self.rng, (-25, -5))
+        return response / (np.linalg.norm(response) + 1e-12)
+
+
+def _reference(draw: _Draw) -> Signal:
+    ref = draw.apply(
+        draw.talker("far_music"), far_pauses=effects.pauses, far_volume_step=effects.volume_step
+    )
+    if draw.happens("no_far_talker"):
+        ref = np.zeros_like(ref)
+    if draw.happens("far_noise"):
+        ref = ref + draw.noise(draw.config.far_noise_db)
+    return draw.apply(
+        ref,
+        far_denoising=effects.denoising,
+        band_limit=effects.band_limit,
+        long_silence=effects.long_silence,
+    )
+
+
+def _echo(draw: _Draw, ref: Signal) -> Signal:
+    rng = draw.rng
+    played = draw.apply(
+        ref,
+        limiter=effects.compression,
+        saturation=effects.saturation,
+        rattle=effects.rattle,
+        loudspeaker_colour=effects.colour,
+        volume_step=effects.volume_step,
+        wandering_gain=effects.wandering_gain,
+        drift=effects.clock_drift,
+        slip=effects.slip,
+    )
+    if draw.happens("leftover_delay"):
+        longest = draw.config.max_delay_ms * (3 if draw.happens("missed_delay") else 1)
+        delay = int(rng.uniform(0, 1) ** 2 * longest * BASE_RATE / 1000)
+        played = np.pad(played, (delay, 0))[: draw.samples]
+    echo = convolve(played, draw.room())
+    if draw.happens("movement"):
+        depth = (-6, 8) if draw.happens("carried") else (-24, -2)
+        for _ in range(2):
+            weight = effects.slow_curve(rng, draw.samples, np.exp(rng.uniform(-2.3, 0.4)))
+            echo = echo + decibels(rng, depth) * weight * convolve(played, draw.room())
+    echo = draw.apply(echo, patchy_suppression=effects.patchy_suppression)
+    if draw.happens("path_change"):
+        at = rng.integers(draw.samples)
+        echo[at:] = convolve(played, draw.room())[at:]
+    # The echo keeps the reference's pauses and level, whatever the device did.
+    return np.zeros_like(echo) if draw.happens("no_echo") else echo * rms(ref) / rms(echo)
+
+
+def _near_end(draw: _Draw) -> Signal:
+    near = np.zeros(draw.samples)
+    if draw.happens("near_talker"):
+        near = draw.apply(draw.talker("near_music"), near_colour=effects.colour)
+        near = draw.apply(near / rms(near), near_pauses=effects.pauses)
+        if draw.happens("near_reverberation"):
+            near = convolve(near, draw.room())
+        near = near * decibels(draw.rng, draw.config.ser_db)
+    if draw.happens("noise"):
+        near = near + draw.noise(draw.config.noise_db)
+    if draw.happens("rumble"):
+        rumble = effects.rumble(draw.rng, draw.samples)
+        near = near + rumble / rms(rumble) * decibels(draw.rng, (-25, 5))
+    return near
+
+
+def _microphone(draw: _Draw, echo: Signal, near: Signal) -> tuple[Signal, Signal]:
+    for name, effect in (("clipping", effects.clipping), ("spectral_gate", effects.spectral_gate)):
+        if draw.happens(name):
+            echo, near = effect(draw.rng, echo, near)
+    gain = draw.apply(np.ones(draw.samples), mute=effects.long_silence)
+    for name, control in (("gain_control", effects.compressor_gain), ("gate", effects.gate_gain)):
+        if draw.happens(name):
+            gain = gain * control(draw.rng, echo + near)
+    return echo * gain, near * gain
+
+
+def device_scene(
+    rng: np.random.Generator, samples: int, sources: Sources, config: ConfigDict
+) -> Scene:
+    """The microphone always has the level of speech, so that scenes weigh alike in a loss."""
+    draw = _Draw(rng, samples, sources, config)
+    ref = _reference(draw)
+    echo, near = _microphone(draw, _echo(draw, ref), _near_end(draw))
+    level = SPEECH_RMS / rms(echo + near)
+    return make_scene(ref * SPEECH_RMS * decibels(rng, config.ref_db), echo * level, near * level)

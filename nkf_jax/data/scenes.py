@@ -1,0 +1,75 @@
+"""Scenes with a purely linear echo: the paper's training recipe and its test protocol."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.signal
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+
+from nkf_jax.data.corpus import Signal, Source
+from nkf_jax.data.synthetic import rms
+
+
+class Scene(NamedTuple):
+    ref: Float[np.ndarray | Array, "*scenes samples"]
+    echo: Float[np.ndarray | Array, "*scenes samples"]
+    near: Float[np.ndarray | Array, "*scenes samples"]
+    """Everything that a perfect canceller keeps: the near-end voice and its background."""
+
+    @property
+    def mic(self) -> Float[np.ndarray | Array, "*scenes samples"]:
+        return self.echo + self.near
+
+
+def make_scene(ref: Signal, echo: Signal, near: Signal) -> Scene:
+    return Scene(*(np.asarray(signal, np.float32) for signal in (ref, echo, near)))
+
+
+def stack_scenes(scenes: Sequence[Scene]) -> Scene:
+    return Scene(*(np.stack(signals) for signals in zip(*scenes, strict=True)))
+
+
+def decibels(rng: np.random.Generator, limits: Sequence[float]) -> float:
+    """An amplitude ratio, uniform in dB."""
+    return float(10 ** (rng.uniform(*limits) / 20))
+
+
+def convolve(signal: Signal, response: Signal) -> Signal:
+    full = scipy.signal.fftconvolve(signal.astype(np.float32), response.astype(np.float32))
+    return full[: len(signal)]
+
+
+def linear_scene(
+    rng: np.random.Generator,
+    samples: int,
+    far_speech: Source,
+    near_speech: Source,
+    rooms: Sequence[Source],
+    config: ConfigDict,
+) -> tuple[Scene, int | None]:
+    """Returns a scene and the sample at which its echo path changes, if it does."""
+    ref = far_speech(rng, samples) * decibels(rng, config.level_db)
+
+    def echo_in_new_room() -> Signal:
+        response = rooms[rng.integers(len(rooms))](rng, config.room_samples)
+        if config.unit_norm_rooms:
+            return convolve(ref, response / np.linalg.norm(response))
+        echo = convolve(ref, response)
+        return echo * rms(ref) / rms(echo)
+
+    echo, change = echo_in_new_room(), None
+    if rng.random() < config.path_change:
+        change = int(rng.uniform(*config.change_position) * samples)
+        echo[change:] = echo_in_new_room()[change:]
+    echo *= decibels(rng, config.echo_db)
+
+    near = np.zeros(samples)
+    if rng.random() < config.double_talk:
+        length = max(round(rng.uniform(*config.near_share) * samples), 1)
+        start = rng.integers(samples - length + 1)
+        speech = near_speech(rng, length)
+        speech = speech * rms(echo) / rms(speech) * decibels(rng, config.ser_db)
+        near[start : start + length] = speech
+    return make_scene(ref, echo, near), change

@@ -1,0 +1,54 @@
+"""Refuses a config that cannot train, before anything is written."""
+
+import functools
+import operator
+
+import jax
+from ml_collections import ConfigDict
+
+from nkf_jax.errors import InputError
+from nkf_jax.filters.protocol import BASE_RATE, make_layout
+from nkf_jax.training.batches import Stage, stages
+
+_POSITIVE = (
+    "steps", "log_every", "checkpoint_every", "data.reuse", "data.pool", "data.low_bin_bias",
+    "data.linear.room_samples", "loss.segment_frames", "loss.floor", "optimizer.learning_rate",
+    "optimizer.clip_norm", "validation.every", "validation.scenes", "validation.seconds",
+)  # fmt: skip
+
+
+def check_config(config: ConfigDict) -> None:
+    for key in _POSITIVE:
+        value = functools.reduce(operator.getitem, key.split("."), config)
+        if not value > 0:
+            raise InputError(f"{key} must be above 0, not {value}")
+    if config.seed < 0:
+        raise InputError(f"seed must not be negative, not {config.seed}")
+    if not 0 <= config.optimizer.warmup_steps < config.optimizer.decay_steps:
+        raise InputError("optimizer.warmup_steps must be from 0 to under optimizer.decay_steps")
+    _check_sizes(config.model.to_dict(), "model")
+    layout = make_layout(config.model)
+
+    starts = list(config.curriculum.start)
+    if any(len(config.curriculum[name]) != len(starts) for name in Stage._fields):
+        raise InputError("curriculum: every field needs one value for each stage")
+    if starts[:1] != [0] or starts != sorted(set(starts)):
+        raise InputError(f"curriculum.start must rise from 0, not {starts}")
+    for stage in stages(config):
+        if stage.scenes < 1 or stage.scenes % jax.device_count():
+            raise InputError(
+                f"curriculum.scenes: {stage.scenes} cannot be split over "
+                f"{jax.device_count()} devices"
+            )
+        if stage.seconds * BASE_RATE < layout.window:
+            raise InputError(f"curriculum.seconds: {stage.seconds} is shorter than a window")
+        if stage.bins < 0 or stage.loss_power <= 0:
+            raise InputError("curriculum: bins must be 0 or more, and loss_power above 0")
+
+
+def _check_sizes(settings: dict[str, object], prefix: str) -> None:
+    for name, value in settings.items():
+        if isinstance(value, dict):
+            _check_sizes(value, f"{prefix}.{name}")
+        elif type(value) is int and value < 1:
+            raise InputError(f"{prefix}.{name} must be above 0, not {value}")

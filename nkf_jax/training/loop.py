@@ -1,0 +1,153 @@
+"""The training loop: files, clocks and printing around the pure step."""
+
+import contextlib
+import functools
+import sys
+import time
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import traverse_util
+from ml_collections import ConfigDict
+from tqdm.auto import tqdm
+
+from nkf_jax import workdirs
+from nkf_jax.data.sampler import make_samplers
+from nkf_jax.errors import InputError
+from nkf_jax.filters.protocol import Params, count_values
+from nkf_jax.training import checkpoints, devices
+from nkf_jax.training.batches import Batch, make_batches, prefetch
+from nkf_jax.training.checkpoints import Best, Snapshot
+from nkf_jax.training.checks import check_config
+from nkf_jax.training.journal import Journal
+from nkf_jax.training.step import StepMetrics, init_state
+from nkf_jax.training.validation import make_validator
+from nkf_jax.weights import archive
+
+FREE_KEYS = ("steps", "distributed")
+"""What may differ when a run resumes."""
+
+
+def train(config: ConfigDict, workdir: Path) -> None:
+    devices.join_hosts(config.distributed)
+    check_config(config)
+    leader = jax.process_index() == 0
+    state = jax.jit(functools.partial(init_state, config))()
+    if not count_values(state.params):
+        raise InputError(f"model.filter: {config.model.filter} has nothing to train")
+    training, validation = make_samplers(config.data)
+    validate = make_validator(config, validation)
+    batches = make_batches(config, training, jax.process_index(), jax.process_count())
+    if leader and not config.data.speech:
+        print("data.speech is empty: training on the built-in speech-like signals", file=sys.stderr)
+
+    with contextlib.ExitStack() as stack:
+        if leader:
+            stack.enter_context(workdirs.exclusive(workdir))
+        workdirs.require_same(workdir / workdirs.CONFIG_NAME, workdirs.plain(config), FREE_KEYS)
+        store = stack.enter_context(checkpoints.open_checkpoints(workdir))
+        mesh = devices.data_mesh()
+        fresh = Snapshot(state, Best(state.step, np.asarray(np.inf, np.float32), state.params))
+        snapshot = checkpoints.restore(store, devices.replicate(mesh, fresh))
+        start = int(snapshot.train.step)
+        if start > config.steps:
+            raise InputError(f"{workdir} is already at step {start}, past steps={config.steps}")
+        journal = None
+        if leader:
+            workdirs.write_json(workdir / workdirs.CONFIG_NAME, workdirs.plain(config))
+            journal = stack.enter_context(contextlib.closing(Journal(workdir, start)))
+            # A kill can fall between a checkpoint and its export.
+            _export(config, snapshot.best, workdir)
+
+        def keep(snapshot: Snapshot) -> None:
+            checkpoints.save(store, snapshot)
+            if leader:
+                _export(config, snapshot.best, workdir)
+
+        _run(config, snapshot, mesh, batches, validate, keep, journal)
+
+
+def _run(
+    config: ConfigDict,
+    snapshot: Snapshot,
+    mesh: jax.sharding.Mesh,
+    batches: Callable[[int], Batch],
+    validate: Callable[[Params], dict[str, float]],
+    keep: Callable[[Snapshot], None],
+    journal: Journal | None,
+) -> None:
+    state, best = snapshot
+    start = int(state.step)
+    step_function = devices.compile_step(config, mesh)
+    feed = prefetch(batches, range(start, config.steps))
+    if start == 0 and journal:
+        journal.write(0, validate(jax.device_get(state.params)))
+    recent: list[StepMetrics] = []
+    shown: dict[str, float] = {}
+    since, waited = time.perf_counter(), 0.0
+
+    steps = range(start + 1, config.steps + 1)
+    bar = tqdm(steps, "training", initial=start, total=config.steps, disable=not journal)
+    for step in bar:
+        asked = time.perf_counter()
+        batch = next(feed)
+        waited += time.perf_counter() - asked
+        state, metrics = step_function(state, devices.shard_batch(mesh, batch))
+        recent.append(jax.device_get(metrics))
+
+        last = step == config.steps
+        record: dict[str, float] = {}
+        if step % config.log_every == 0 or last:
+            elapsed = time.perf_counter() - since
+            record = _averages(recent) | {
+                "skipped_steps": int(state.skipped),
+                "steps_per_second": len(recent) / elapsed,
+                "data_wait_share": waited / elapsed,
+            }
+            recent, since, waited = [], time.perf_counter(), 0.0
+        if step % config.validation.every == 0 or last:
+            record |= validate(jax.device_get(state.params))
+            if record["validation_loss"] < float(best.loss):
+                loss = devices.replicate(mesh, np.float32(record["validation_loss"]))
+                best = Best(state.step, loss, state.params)
+        if record and journal:
+            journal.write(step, record)
+            shown |= {
+                k: record[k] for k in ("loss", "skipped_steps", "validation_erle") if k in record
+            }
+            bar.set_postfix(shown, refresh=False)
+        if step % config.checkpoint_every == 0 or last:
+            keep(Snapshot(state, best))
+
+
+def _averages(recent: list[StepMetrics]) -> dict[str, float]:
+    finite = [(m.loss, m.gradient_norm) for m in recent if m.finite] or [(np.nan, np.nan)]
+    loss, norm = np.mean(np.array(finite, np.float64), axis=0)
+    return {"loss": float(loss), "gradient_norm": float(norm)}
+
+
+def _export(config: ConfigDict, best: Best, workdir: Path) -> None:
+    if not np.isfinite(float(best.loss)):
+        return
+    settings = workdirs.plain(config)
+    del settings["distributed"]
+    provenance = {
+        "config": traverse_util.path_aware_map(_without_folders, settings),
+        "step": int(best.step),
+        "validation_loss": float(best.loss),
+        "versions": {name: metadata.version(name) for name in ("jax", "flax", "optax")},
+    }
+    model = archive.Model(settings["model"], jax.device_get(best.params), provenance)
+    archive.save(workdir / archive.WORKDIR_NAME, model)
+
+
+def _without_folders(key: tuple[str, ...], value: Any) -> Any:
+    """Weights get shared, so they name their data without saying where it was kept."""
+    if isinstance(value, list):
+        return [_without_folders(key, item) for item in value]
+    is_data = key[0] == "data" and isinstance(value, str) and value
+    return "/".join(part for part in Path(value).parts[-2:] if part != "/") if is_data else value
