@@ -1,0 +1,8 @@
+"""python -m nkf_jax"""
+
+import sys
+
+from nkf_jax.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,84 @@
+"""Checks of what users pass to `cancel` and `Stream`."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from nkf_jax.errors import InputError, first_line
+
+MIN_RATE, MAX_RATE = 8000, 192000
+MAX_CHANNELS = 32
+MIN_DELAY_MS, MAX_DELAY_MS = -1000, 10000
+MAX_SAMPLE = 1e10
+"""Above 32-bit integer scale. Much more, and powers overflow float32."""
+
+
+def check_rate(sample_rate: Any, name: str = "sample_rate") -> int:
+    if not (
+        isinstance(sample_rate, numbers.Real)
+        and MIN_RATE <= float(sample_rate) <= MAX_RATE
+        and float(sample_rate).is_integer()
+    ):
+        raise InputError(
+            f"{name} must be a whole number from {MIN_RATE} to {MAX_RATE} Hz, not {sample_rate!r}"
+        )
+    return int(float(sample_rate))
+
+
+def check_delay(delay: Any, look_ahead: bool) -> float | None:
+    """Milliseconds, or None for tracking. Only a file can have an echo that leads."""
+    if isinstance(delay, str) and delay == "auto":
+        return None
+    lowest = MIN_DELAY_MS if look_ahead else 0
+    is_number = isinstance(delay, numbers.Real) and not isinstance(delay, bool)
+    if not (is_number and math.isfinite(delay) and lowest <= float(delay) <= MAX_DELAY_MS):
+        raise InputError(
+            f'delay must be "auto" or milliseconds from {lowest} to {MAX_DELAY_MS}, not {delay!r}'
+        )
+    return float(delay)
+
+
+def check_level(samples: np.ndarray, name: str) -> None:
+    peak = np.abs(samples).max(initial=0)
+    if not peak <= MAX_SAMPLE:
+        problem = f"samples beyond {MAX_SAMPLE:g}" if np.isfinite(peak) else "non-finite samples"
+        raise InputError(f"{name} holds {problem}")
+
+
+def to_samples(signal: Any, name: str) -> Float[np.ndarray, "samples *channels"]:
+    """Float32, with int16 and int32 scaled to a full scale of 1."""
+    try:
+        array = np.asarray(signal)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is not an array of samples: {first_line(error)}") from error
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    if kind == "i" and size in (2, 4):
+        array = array / np.float32(2 ** (8 * size - 1))
+    elif kind == "i" and not hasattr(signal, "dtype"):
+        array = array.astype(np.float64)
+    elif kind != "f":
+        raise InputError(f"{name} must hold floats, int16 or int32, not {array.dtype}")
+    if array.ndim not in (1, 2) or not all(1 <= n <= MAX_CHANNELS for n in array.shape[1:]):
+        raise InputError(shape_error(name, array))
+    if array.dtype == np.float16:
+        array = array.astype(np.float32)
+    check_level(array, name)
+    return array.astype(np.float32, copy=False)
+
+
+def shape_error(name: str, array: np.ndarray) -> str:
+    return (
+        f"{name} has shape {array.shape}: expected (samples,) or (samples, channels), "
+        f"with 1 to {MAX_CHANNELS} channels and more samples than channels"
+    )
+
+
+def columns(signal: Float[np.ndarray, "samples *channels"]) -> Float[np.ndarray, "samples columns"]:
+    return signal[:, None] if signal.ndim == 1 else signal
+
+
+def mix_down(signal: Float[np.ndarray, "samples *channels"]) -> Float[np.ndarray, " samples"]:
+    return signal if signal.ndim == 1 else signal.mean(axis=1)

@@ -1,0 +1,183 @@
+"""The nkf-jax command."""
+
+import argparse
+import contextlib
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn, cast
+
+import jax
+
+from nkf_jax import arguments
+from nkf_jax.commands.pipe import FORMATS, clean_pipe
+from nkf_jax.commands.recording import Options, clean_recording
+from nkf_jax.errors import InputError, first_line
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+def _channels(text: str) -> tuple[int, ...]:
+    with contextlib.suppress(ValueError):
+        channels = tuple(int(part) for part in text.split(","))
+        if min(channels) >= 1 and len(set(channels)) == len(channels):
+            return channels
+    raise argparse.ArgumentTypeError(f"expected channels from 1, such as 2 or 1,2, not {text!r}")
+
+
+def _delay(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model",
+        default="default",
+        help="default, paper, tfdkf, pfdkf, pnlms, a training workdir, or a weights file",
+    )
+    parser.add_argument(
+        "--no-suppress",
+        dest="suppress",
+        action="store_false",
+        help="give the filter's own output, with no residual suppression",
+    )
+
+
+def _add_signals(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    delay = parser.add_mutually_exclusive_group()
+    delay.add_argument(
+        "--delay", type=_delay, default="auto", help="auto, or milliseconds; 0 turns alignment off"
+    )
+    delay.add_argument("-a", "--align", action="store_true", help="--delay auto, the default")
+    for role, name in (("ref", "reference"), ("mic", "microphone")):
+        parser.add_argument(
+            f"--{role}-channel",
+            type=_channels,
+            default=(),
+            metavar="N[,N]",
+            help=f"which channels hold the {name}, counted from 1",
+        )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="nkf-jax", description="Removes acoustic echo.", allow_abbrev=False)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, run: object) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=run)
+        return sub
+
+    cancel = command("cancel", "clean a recording, or every pair in a folder", _cancel)
+    cancel.add_argument("-x", "--ref", type=Path, help="what the loudspeaker played")
+    cancel.add_argument("-y", "--mic", type=Path, help="what the microphone heard")
+    cancel.add_argument("--folder", type=Path, help="holds ID_mic beside ID_ref or ID_lpb")
+    cancel.add_argument("-o", "--output", type=Path, required=True, help="a file, or a folder")
+    _add_signals(cancel)
+
+    stream = command("stream", "clean raw PCM from standard input to standard output", _stream)
+    stream.add_argument("--sample-rate", type=int, default=16000, help="default: 16000")
+    stream.add_argument("--format", choices=FORMATS, default="s16le", help="default: s16le")
+    stream.add_argument(
+        "--channels", type=int, default=2, help="default: 2, the reference and then the microphone"
+    )
+    _add_signals(stream)
+
+    export = command("export", "write one streaming step as ONNX", _export)
+    export.add_argument("-o", "--output", type=Path, required=True, help="FILE.onnx")
+    export.add_argument("--sample-rate", type=int, default=16000, help="default: 16000")
+    _add_model(export)
+
+    download = command("download", "download and unpack a LibriSpeech fold", _download)
+    download.add_argument("fold", help="such as dev-clean or train-clean-100")
+    download.add_argument("-o", "--output", type=Path, default=Path("data"), help="default: data")
+    download.add_argument("--mirror", help="a URL under which the archives and md5sum.txt are")
+    return parser
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr)
+
+
+def _options(args: argparse.Namespace, look_ahead: bool) -> Options:
+    delay_ms = arguments.check_delay(args.delay, look_ahead)
+    return Options(args.model, delay_ms, args.suppress, args.ref_channel, args.mic_channel)
+
+
+def _cancel(args: argparse.Namespace) -> None:
+    options = _options(args, look_ahead=True)
+    if str(args.output) == "-":
+        raise InputError("-o: give a file; nkf-jax stream writes to standard output")
+    if args.folder and not (args.ref or args.mic):
+        from nkf_jax.commands.folder import clean_folder
+
+        clean_folder(args.folder, args.output, options)
+    elif args.ref and args.mic and not args.folder:
+        clean_recording(args.ref, args.mic, args.output, options, _say)
+    else:
+        raise InputError("give both -x and -y, or else --folder")
+
+
+def _stream(args: argparse.Namespace) -> None:
+    rate = arguments.check_rate(args.sample_rate, "--sample-rate")
+    if args.channels < 2:
+        raise InputError("--channels must be 2 or more: a reference and a microphone")
+    if sys.stdin.isatty() or sys.stdout.isatty():
+        raise InputError("stream reads and writes raw PCM: connect pipes or files to both ends")
+    source, options = cast(io.BufferedReader, sys.stdin.buffer), _options(args, look_ahead=False)
+    clean_pipe(source, sys.stdout.buffer, rate, args.channels, args.format, options, _say)
+
+
+def _export(args: argparse.Namespace) -> None:
+    from nkf_jax.export.step import export_step
+
+    rate = arguments.check_rate(args.sample_rate, "--sample-rate")
+    export_step(args.model, args.output, rate, args.suppress)
+
+
+def _download(args: argparse.Namespace) -> None:
+    from nkf_jax.data.download import download_librispeech
+
+    print(download_librispeech(args.fold, args.output, args.mirror))
+
+
+def _cache_compilations() -> None:
+    """Only the command does this: the library leaves JAX's settings alone."""
+    if jax.config.jax_compilation_cache_dir is None:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "nkf-jax")
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    _cache_compilations()
+    # Unwinding removes a partly written output.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        args.run(args)
+    except BrokenPipeError:
+        # The reader has all it wants. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except InputError as error:
+        _say("error: " + str(error).replace("\n", "\\n"))
+        return 1
+    except OSError as error:
+        _say(f"error: {error.filename or 'input or output'}: {first_line(error)}")
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,1 @@
+"""What the nkf-jax command does with files and pipes."""

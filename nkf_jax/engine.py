@@ -1,0 +1,66 @@
+"""Alignment and a compiled model, joined. Files, arrays and live streams all run through it."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from nkf_jax.dsp.alignment import Aligner
+from nkf_jax.filters.pipeline import Chunk
+from nkf_jax.models import Compiled
+
+OFFLINE_HOPS = 32
+"""Hops per call for recordings: enough to hide the call's cost, and still within the cache."""
+
+Block = Float[np.ndarray, "samples channels"]
+
+
+class Engine:
+    """Output comes in whole calls of the model, and starts at the microphone's first sample."""
+
+    def __init__(
+        self, model: Compiled, hops: int, channels: int, delay_ms: float | None, look_ahead: bool
+    ) -> None:
+        layout = model.layout
+        self.aligner = Aligner(layout.sample_rate, layout.hop, channels, delay_ms, look_ahead)
+        self._step, self._size = model.step, hops * layout.hop
+        self._states = [model.initial_state] * channels
+        self._waiting = np.zeros((1 + channels, 0), np.float32)
+        self._lag = self._to_drop = layout.window - layout.hop
+        self._unprocessed = self._owed = 0
+
+    def push(self, ref: Float[np.ndarray, " samples"], mic: Block) -> Block:
+        self._unprocessed += len(mic)
+        self._owed += len(mic)
+        return self._run(self.aligner.push(ref, mic.T))
+
+    def finish(self) -> Block:
+        """The rest of the output. The engine cannot be used afterwards."""
+        rest = self.aligner.finish()
+        padding = self._lag + -(self._waiting.shape[1] + rest.shape[1] + self._lag) % self._size
+        return self._run(np.pad(rest, ((0, 0), (0, padding))))
+
+    def run(self, blocks: Iterable[tuple[Float[np.ndarray, " samples"], Block]]) -> Iterator[Block]:
+        for ref, mic in blocks:
+            yield self.push(ref, mic)
+        yield self.finish()
+
+    def _run(self, aligned: Float[np.ndarray, "rows samples"]) -> Block:
+        if self._waiting.size:
+            aligned = np.concatenate([self._waiting, aligned], axis=1)
+        ready = aligned.shape[1] // self._size * self._size
+        out = np.empty((ready, len(self._states)), np.float32)
+        for channel, state in enumerate(self._states):
+            for start in range(0, ready, self._size):
+                span = slice(start, start + self._size)
+                remaining = np.int32(min(self._unprocessed - start, self._size))
+                chunk = Chunk(aligned[0, span], aligned[1 + channel, span], remaining)
+                state, out[span, channel] = self._step(state, chunk)
+            self._states[channel] = state
+        self._waiting = aligned[:, ready:]
+        self._unprocessed -= ready
+        dropped = min(self._to_drop, ready)
+        self._to_drop -= dropped
+        out = out[dropped : dropped + self._owed]
+        self._owed -= len(out)
+        return out

@@ -1,0 +1,44 @@
+"""Runs a model on many aligned scenes at once, split over this host's devices."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from nkf_jax.data.corpus import Signal
+from nkf_jax.evaluation.testsets import Clip
+from nkf_jax.filters.pipeline import compiler_options, run_whole
+from nkf_jax.filters.protocol import BASE_RATE
+from nkf_jax.weights.archive import Model
+
+
+def batch_size() -> int:
+    """A CPU is fastest on one scene at a time, and an accelerator needs many."""
+    return jax.local_device_count() * (1 if jax.default_backend() == "cpu" else 32)
+
+
+def batch_runner(model: Model, suppress: bool) -> Callable[[Sequence[Clip]], list[Signal]]:
+    """The clips must be equally long."""
+    run = functools.partial(run_whole, model.config, BASE_RATE, suppress, model.params)
+
+    def on_device(ref: jax.Array, mic: jax.Array) -> jax.Array:
+        return run(ref[0], mic[0])[None] if len(ref) == 1 else jax.vmap(run)(ref, mic)
+
+    mesh, scenes = Mesh(np.array(jax.local_devices()), ("data",)), PartitionSpec("data")
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=scenes, out_specs=scenes, check_vma=False
+    )
+    compiled = jax.jit(sharded, compiler_options=compiler_options())
+
+    def runner(clips: Sequence[Clip]) -> list[Signal]:
+        size, outputs = batch_size(), []
+        padded = [*clips, *[clips[-1]] * (-len(clips) % size)]
+        for start in range(0, len(padded), size):
+            batch = padded[start : start + size]
+            ref, mic = np.stack([c.ref for c in batch]), np.stack([c.mic for c in batch])
+            outputs.extend(np.asarray(compiled(ref, mic)))
+        return outputs[: len(clips)]
+
+    return runner

@@ -1,0 +1,1 @@
+"""ONNX export, by translating the traced step."""

@@ -1,0 +1,169 @@
+"""Translates a jaxpr with static shapes into ONNX, one primitive at a time.
+
+Whatever depends on constants alone is computed here, so complex weights reach the graph as real.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import onnx
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from onnx import helper, numpy_helper
+
+from nkf_jax.errors import InputError
+
+OPSET, IR_VERSION = 17, 8
+
+Value = Any
+"""The name of a tensor in the graph, or a constant array."""
+
+_DIRECT = {
+    "abs": "Abs", "add": "Add", "and": "And", "div": "Div", "eq": "Equal", "exp": "Exp",
+    "ge": "GreaterOrEqual", "gt": "Greater", "le": "LessOrEqual", "log": "Log",
+    "logistic": "Sigmoid", "lt": "Less", "max": "Max", "min": "Min", "mul": "Mul", "neg": "Neg",
+    "not": "Not", "or": "Or", "pow": "Pow", "sqrt": "Sqrt", "stop_gradient": "Identity",
+    "sub": "Sub", "tanh": "Tanh",
+}  # fmt: skip
+
+
+def _integers(values: Sequence[int]) -> np.ndarray:
+    return np.array(values, np.int64)
+
+
+class _Graph:
+    def __init__(self) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: dict[tuple[object, ...], onnx.TensorProto] = {}
+
+    def name(self, value: Value) -> str:
+        if isinstance(value, str):
+            return value
+        array = np.asarray(value)
+        key = (array.dtype, array.shape, array.tobytes())
+        if key not in self.constants:
+            self.constants[key] = numpy_helper.from_array(array, f"c{len(self.constants)}")
+        return self.constants[key].name
+
+    def node(self, kind: str, *inputs: Value, output: str = "", **attributes: Any) -> str:
+        output = output or f"t{len(self.nodes)}"
+        self.nodes.append(helper.make_node(kind, [*map(self.name, inputs)], [output], **attributes))
+        return output
+
+    def reshape(self, x: Value, shape: Sequence[int]) -> str:
+        return self.node("Reshape", x, _integers(shape))
+
+    def run(self, closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr = closed.jaxpr
+        values = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True)
+        )
+
+        def read(var: Any) -> Value:
+            return np.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+
+        for equation in jaxpr.eqns:
+            results = self.equation(equation, [*map(read, equation.invars)])
+            results = results if equation.primitive.multiple_results else [results]
+            values.update(zip(equation.outvars, results, strict=True))
+        return [*map(read, jaxpr.outvars)]
+
+    def equation(self, equation: JaxprEqn, args: list[Value]) -> Any:
+        kind, params = equation.primitive.name, equation.params
+        if kind in ("jit", "pjit", "custom_jvp_call"):
+            return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
+        if not any(isinstance(arg, str) for arg in args):
+            return equation.primitive.bind(*args, **params)
+        if kind in _DIRECT:
+            return self.node(_DIRECT[kind], *args)
+        shapes = [getattr(var.aval, "shape", ()) for var in (*equation.invars, equation.outvars[0])]
+        return self.composite(kind, params, args, shapes)
+
+    def composite(
+        self, kind: str, params: dict[str, Any], args: list[Value], shapes: list[tuple[int, ...]]
+    ) -> Any:
+        """`shapes` are those of the arguments, and last of the result."""
+        x, shape = args[0], shapes[-1]
+        match kind:
+            case "square" | "integer_pow" if params.get("y", 2) == 2:
+                return self.node("Mul", x, x)
+            case "rsqrt":
+                return self.node("Reciprocal", self.node("Sqrt", x))
+            case "is_finite":
+                return self.node("Less", self.node("Abs", x), np.float32(np.inf))
+            case "select_n" if len(args) == 3:
+                return self.node("Where", x, args[2], args[1])
+            case "convert_element_type":
+                return self.node("Cast", x, to=helper.np_dtype_to_tensor_dtype(params["new_dtype"]))
+            case "reshape" | "squeeze":
+                return self.reshape(x, shape)
+            case "transpose":
+                return self.node("Transpose", x, perm=params["permutation"])
+            case "broadcast_in_dim":
+                sizes = dict(zip(params["broadcast_dimensions"], shapes[0], strict=True))
+                x = self.reshape(x, [sizes.get(axis, 1) for axis in range(len(shape))])
+                return self.node("Expand", x, _integers(shape))
+            case "slice":
+                bounds = params["start_indices"], params["limit_indices"], range(len(shape))
+                return self.node(
+                    "Slice", x, *map(_integers, (*bounds, params["strides"] or [1] * len(shape)))
+                )
+            case "concatenate":
+                return self.node("Concat", *args, axis=params["dimension"])
+            case "stack":
+                rows = (self.node("Unsqueeze", arg, _integers([params["axis"]])) for arg in args)
+                return self.node("Concat", *rows, axis=params["axis"])
+            case "unstack":
+                axis = params["axis"]
+                return [
+                    self.node("Gather", x, np.int64(i), axis=axis) for i in range(shapes[0][axis])
+                ]
+            case "split":
+                edges, axes = np.cumsum([0, *params["sizes"]]), _integers([params["axis"]])
+                spans = zip(edges[:-1, None], edges[1:, None], strict=True)
+                return [self.node("Slice", x, _integers(a), _integers(b), axes) for a, b in spans]
+            case "reduce_sum":
+                axes = _integers(params["axes"])
+                return self.node("ReduceSum", x, axes, keepdims=0, noop_with_empty_axes=1)
+            case "dot_general":
+                return self.product(args, shapes, params["dimension_numbers"])
+        raise InputError(f"the model uses the JAX primitive {kind}, which has no ONNX rule here")
+
+    def product(self, args: list[Value], shapes: list[tuple[int, ...]], dimensions: Any) -> str:
+        """Any `dot_general`, as a batched matrix product."""
+        factors = []
+        for side, (summed, batch) in enumerate(zip(*dimensions, strict=True)):
+            shape = shapes[side]
+            free = [axis for axis in range(len(shape)) if axis not in (*summed, *batch)]
+            groups = (batch, summed, free) if side else (batch, free, summed)
+            order, x = [axis for group in groups for axis in group], args[side]
+            if order != sorted(order):
+                x = self.node("Transpose", x, perm=order)
+            factors.append(self.reshape(x, [math.prod(shape[a] for a in g) for g in groups]))
+        return self.reshape(self.node("MatMul", *factors), shapes[-1])
+
+
+def translate(traced: ClosedJaxpr, inputs: list[str], outputs: list[str]) -> onnx.ModelProto:
+    def describe(names: list[str], values: Sequence[Any]) -> list[onnx.ValueInfoProto]:
+        return [
+            helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(v.dtype), v.shape)
+            for name, v in zip(names, values, strict=True)
+        ]
+
+    graph = _Graph()
+    for name, value in zip(outputs, graph.run(traced, inputs), strict=True):
+        graph.node("Identity", value, output=name)
+    body = helper.make_graph(
+        graph.nodes,
+        "step",
+        describe(inputs, traced.in_avals),
+        describe(outputs, traced.out_avals),
+        list(graph.constants.values()),
+    )
+    return helper.make_model(
+        body,
+        producer_name="nkf-jax",
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        ir_version=IR_VERSION,
+    )
