@@ -7,7 +7,8 @@ from configs import paper
 
 def get_config() -> ConfigDict:
     config = paper.get_config()
-    config.steps = 12000
+    config.steps = 7400
+    config.checkpoint_every = 200
     config.model = {
         "filter": "learned_kalman",
         "window": 1024,
@@ -22,7 +23,7 @@ def get_config() -> ConfigDict:
     }
     config.data.linear.update(double_talk=0.85, near_share=(0.9, 1.0), path_change=0.3)
     config.data.device = {
-        "share": 0.8,
+        "share": 0.7,
         "music": "",
         "noise": "",
         "measured_rooms": "",
@@ -83,17 +84,17 @@ def get_config() -> ConfigDict:
     }
     config.noise_start.share = 0.0
     config.curriculum = {
-        "start": (0, 2000, 11400),
-        "seconds": (2.0, 4.0, 8.0),
+        "start": (0, 1500, 7000),
+        "seconds": (2.0, 4.5, 8.0),
         "scenes": (12, 12, 8),
         "bins": (32, 32, 64),
         "loss_power": (0.3, 0.3, 0.3),
     }
     config.loss.update(
-        floor=1e-6, compression=0.3, echo_weight=2.5, filtered_weight=0.1, suppressed_weight=0.1
+        floor=1e-6, compression=0.3, echo_weight=2.5, filtered_weight=0.1, suppressed_weight=0.15
     )
     config.optimizer.update(
-        learning_rate=1e-2, decay_steps=12000, clip_norm=0.3, state_gradient_limit=0.0
+        learning_rate=1e-2, decay_steps=7400, clip_norm=0.3, state_gradient_limit=0.0
     )
-    config.validation.update(scenes=24, seconds=6.0)
+    config.validation.update(every=1000, scenes=32, seconds=6.0)
     return config

@@ -10,9 +10,11 @@ from ml_collections import ConfigDict, config_flags
 from nkf_jax.errors import InputError, first_line
 
 
-def launch(run: Callable[[ConfigDict, Path], object]) -> None:
+def launch(run: Callable[[ConfigDict, Path], object], default: Path | None = None) -> None:
     """Calls `run(config, workdir)`. The workdir defaults to runs/<name of the config>."""
-    config = config_flags.DEFINE_config_file("config", None, "A file with get_config().")
+    config = config_flags.DEFINE_config_file(
+        "config", str(default) if default else None, "A file with get_config()."
+    )
     workdir = flags.DEFINE_string("workdir", None, "Where results go. Default: runs/<config>.")
 
     def parse(argv: list[str]) -> list[str]:
@@ -34,7 +36,7 @@ def launch(run: Callable[[ConfigDict, Path], object]) -> None:
         file, _colon, variant = config_flags.get_config_filename(flags.FLAGS["config"]).partition(
             ".py:"
         )
-        name = "-".join(filter(None, [Path(file).stem, variant]))
+        name = "-".join(filter(None, [Path(file).stem, Path(variant).name]))
         try:
             run(config.value, Path(workdir.value or Path("runs", name)))
         except InputError as error:

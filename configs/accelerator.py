@@ -1,0 +1,21 @@
+"""The default model with a batch sized for a GPU or a TPU host: all bins of 64 scenes.
+
+    python -m experiments.train --config configs/accelerator.py \
+        --config.data.speech=data/LibriSpeech/train-clean-100
+
+Not run on an accelerator, so its time and score are unknown. The stored filter states take
+about 6 GB, shared among the devices; their number must divide 64.
+"""
+
+from ml_collections import ConfigDict
+
+from configs import default
+
+
+def get_config() -> ConfigDict:
+    config = default.get_config()
+    config.steps = config.optimizer.decay_steps = 40000
+    config.curriculum.update(start=(0,), seconds=(4.0,), scenes=(64,), bins=(0,), loss_power=(0.3,))
+    # One host thread makes some 30 scenes a second, and must keep ahead of the devices.
+    config.data.update(reuse=32, pool=32)
+    return config

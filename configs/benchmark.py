@@ -1,0 +1,26 @@
+"""Speed and memory on one core.
+
+    python -m experiments.benchmark
+
+About 4 minutes, on a machine that does nothing else. Add "long" to `parts` for 6- and 60-minute
+files. docs/performance.md has the results.
+"""
+
+from ml_collections import ConfigDict
+
+from configs import default, paper
+
+
+def get_config() -> ConfigDict:
+    return ConfigDict(
+        {
+            "parts": ("speed", "startup", "training"),
+            "models": ("default", "paper", "tfdkf", "pfdkf", "pnlms"),
+            "command_models": ("default", "paper"),
+            "seconds": 20.0,
+            "rounds": 7,
+            "streams": 16,
+            "speech": "",
+            "training": {"paper": paper.get_config(), "default": default.get_config()},
+        }
+    )

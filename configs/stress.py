@@ -1,0 +1,30 @@
+"""Delays, drift, file formats, levels and missing echo, for every model.
+
+    python -m experiments.stress --config configs/stress.py \
+        --config.far=data/LibriSpeech/dev-clean --config.near=data/LibriSpeech/test-clean
+
+About 10 minutes, most of it for PNLMS. docs/usage.md has the results. With no folders it uses
+the built-in speech-like signals. `recordings` adds a loudness check on a folder of real pairs.
+"""
+
+from ml_collections import ConfigDict
+
+
+def get_config() -> ConfigDict:
+    return ConfigDict(
+        {
+            "far": "",
+            "near": "",
+            "rooms": "image",
+            "scenes": 3,
+            "seed": 0,
+            "recordings": "",
+            "models": (
+                "default=default",
+                "paper=paper",
+                "tfdkf=tfdkf",
+                "pfdkf=pfdkf",
+                "pnlms=pnlms",
+            ),
+        }
+    )

@@ -1,0 +1,16 @@
+"""Two tiny trials that need no data.
+
+    python -m experiments.sweep --config configs/sweeps/smoke.py
+
+Under 50 s.
+"""
+
+from ml_collections import ConfigDict
+
+from configs import smoke
+
+
+def get_config() -> ConfigDict:
+    return ConfigDict(
+        {"base": smoke.get_config(), "grid": (("optimizer.learning_rate", (1e-3, 3e-3)),)}
+    )

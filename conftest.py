@@ -1,0 +1,26 @@
+"""Settings for the whole test run, including the docstring examples."""
+
+import os
+import tempfile
+
+import hypothesis
+import jax
+import pytest
+from jaxtyping import install_import_hook
+
+install_import_hook("nkf_jax", "beartype.beartype")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    """Workers and subprocesses share one fresh compilation cache, and stay out of the user's."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -1,0 +1,1 @@
+"""Speed and memory, measured beside WebRTC AEC3 and Speex."""

@@ -1,0 +1,68 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ml_collections import ConfigDict
+
+from nkf_jax import workdirs
+from nkf_jax.evaluation.stress import double_talk
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("NKF_JAX_TEST_DATA", ROOT.parent / "shared" / "data"))
+RELEASED = DATA / "released" / "nkf_epoch70.pt"
+MODELS = ("default", "paper", "tfdkf", "pfdkf", "pnlms")
+
+needs_data = pytest.mark.skipif(
+    not RELEASED.exists(), reason="needs the reference data: set NKF_JAX_TEST_DATA"
+)
+
+
+def scene(seconds=3, number=0):
+    """Reference, echo and near end in double talk, from the built-in signals."""
+    config = ConfigDict({"far": "", "near": "", "rooms": "decaying", "seed": 0})
+    return double_talk(config, number, seconds)
+
+
+def start(*arguments, env=None, **options):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(command, cwd=ROOT, env=os.environ | (env or {}), **options)
+
+
+def finish(process, status=0, stdin=None):
+    try:
+        out, err = process.communicate(stdin, timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == status, err.decode(errors="replace")[-3000:]
+    return out, err.decode(errors="replace")
+
+
+def run(*arguments, status=0, stdin=b"", env=None):
+    return finish(start(*arguments, env=env, stdin=subprocess.PIPE), status, stdin)
+
+
+def kill_when(condition, *arguments):
+    process = start(*arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    deadline = time.monotonic() + 300
+    try:
+        while not condition():
+            assert process.poll() is None, "it ended before it could be killed"
+            assert time.monotonic() < deadline
+            time.sleep(0.002)
+    finally:
+        process.kill()
+        process.wait()
+
+
+def curve(workdir, name):
+    records = workdirs.read_records(workdir / "metrics.jsonl")
+    return {record["step"]: record[name] for record in records if name in record}
+
+
+def complex_normal(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)).astype(np.complex64)

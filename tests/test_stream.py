@@ -1,0 +1,92 @@
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nkf_jax import Stream, cancel
+from tests.helpers import MODELS, scene
+
+REF, ECHO, NEAR = scene()
+MIC = ECHO + NEAR
+
+
+def through(stream, ref, mic, cuts):
+    pieces = [
+        stream.process(r, m) for r, m in zip(*(np.split(x, cuts) for x in (ref, mic)), strict=True)
+    ]
+    assert [len(piece) for piece in pieces] == [len(m) for m in np.split(mic, cuts)]
+    return np.concatenate([*pieces, stream.flush()])[stream.latency :]
+
+
+@pytest.mark.parametrize("model", MODELS)
+@settings(max_examples=5)
+@given(
+    cuts=st.lists(st.integers(0, 12000), max_size=12),
+    length=st.integers(1, 12000),
+    delay=st.sampled_from([0, 2.5, 100]),
+)
+def test_any_chunking_equals_cancel(model, cuts, length, delay):
+    ref, mic = REF[:length], MIC[:length]
+    out = through(Stream(model=model, delay=delay), ref, mic, sorted(cuts))
+    np.testing.assert_allclose(out, cancel(ref, mic, model=model, delay=delay), atol=1e-4)
+
+
+def test_tracking_does_not_depend_on_chunking_and_nothing_compiles():
+    mic, stream, events = np.roll(MIC, 3000), Stream(), []
+
+    def listen(event, _seconds, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    whole, cut = (through(stream, REF, mic, cuts) for cuts in ([], range(0, len(mic), 137)))
+    jax.monitoring.unregister_event_duration_listener(listen)
+    np.testing.assert_array_equal(whole, cut)
+    assert not events
+    assert stream.latency <= 1024
+
+
+def test_a_rejected_chunk_changes_nothing():
+    stream = Stream(delay=0)
+    first = stream.process(REF[:5000], MIC[:5000])
+    for ref, mic in [(REF[:9], MIC[:8]), ([np.inf], [0.0]), (REF[:9], np.zeros((9, 2)))]:
+        with pytest.raises(ValueError, match="chunk"):
+            stream.process(ref, mic)
+    out = np.concatenate([first, stream.process(REF[5000:], MIC[5000:]), stream.flush()])
+    np.testing.assert_array_equal(out[stream.latency :], through(stream, REF, MIC, []))
+
+
+def test_reset_and_channels():
+    stream = Stream(delay=0)
+    assert not stream.flush().any()
+    stream.process(REF, MIC)
+    stream.reset()
+    stereo = through(stream, REF, np.stack([MIC, ECHO], 1), [0, 1, 700])
+    np.testing.assert_array_equal(stereo[:, 1], through(stream, REF, ECHO, []))
+
+
+def test_streams_in_threads_are_independent():
+    def clean(gain):
+        return through(Stream(), REF, ECHO + gain * NEAR, range(0, len(REF), 320))
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(clean, range(4)))
+    np.testing.assert_array_equal(together, list(map(clean, range(4))))
+
+
+def test_a_stream_keeps_no_history():
+    stream, sizes = Stream(model="tfdkf"), []
+    tracemalloc.start()
+    for _ in range(10):
+        stream.process(REF, MIC)
+        sizes.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert sizes[-1] - sizes[3] < MIC.nbytes
+
+
+def test_a_stream_cannot_see_the_future():
+    with pytest.raises(ValueError, match="delay must be"):
+        Stream(delay=-10)

@@ -1,0 +1,154 @@
+import functools
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import nkf_jax
+from configs import default, smoke
+from nkf_jax import workdirs
+from nkf_jax.data.sampler import make_samplers
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.errors import InputError
+from nkf_jax.filters.pipeline import compiler_options
+from nkf_jax.models import load_model
+from nkf_jax.training import losses
+from nkf_jax.training.batches import make_batches
+from nkf_jax.training.step import init_state, train_step
+from tests.helpers import complex_normal, curve, kill_when, run, scene
+
+COMMAND = "-m", "experiments.train", "--config=configs/smoke.py"
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("smoke")
+    _, log = run(*COMMAND, "--workdir", workdir)
+    assert "built-in speech-like" in log
+    return workdir
+
+
+def test_the_smoke_config_learns_and_fills_its_workdir(finished):
+    loss = curve(finished, "validation_loss")
+    assert loss[60] < loss[0]
+    assert curve(finished, "skipped_steps")[60] == 0
+    assert workdirs.read_json(finished / "config.json") == workdirs.plain(smoke.get_config())
+    assert any((finished / "tensorboard").iterdir())
+    assert load_model(finished).provenance["validation_loss"] == min(loss[s] for s in loss if s)
+    ref, echo, _ = scene(1)
+    assert nkf_jax.cancel(ref, echo, model=finished).std() < echo.std()
+
+
+def assert_same_run(a, b):
+    for name in ("loss", "validation_loss"):
+        assert curve(a, name) == curve(b, name)
+    jax.tree.map(np.testing.assert_array_equal, load_model(a).params, load_model(b).params)
+
+
+def test_a_run_killed_during_a_save_ends_the_same(finished, tmp_path):
+    def saving():
+        return any(path.name != "40" for path in tmp_path.glob("checkpoints/40*"))
+
+    kill_when(saving, *COMMAND, "--workdir", tmp_path)
+    assert not (tmp_path / "checkpoints" / "60").exists()
+    with (tmp_path / "metrics.jsonl").open("a") as file:
+        file.write('{"step": 5')
+    nkf_jax.train(smoke.get_config(), tmp_path)
+    assert_same_run(tmp_path, finished)
+
+
+def test_steps_can_be_raised_and_nothing_else_changed(finished, tmp_path):
+    config = smoke.get_config()
+    config.steps = 20
+    nkf_jax.train(config, tmp_path)
+    nkf_jax.train(smoke.get_config(), tmp_path)
+    assert_same_run(tmp_path, finished)
+    with pytest.raises(InputError, match="already at step 60"):
+        nkf_jax.train(config, tmp_path)
+    _, error = run(*COMMAND, "--workdir", tmp_path, "--config.loss.floor=0.5", status=1)
+    assert "loss.floor is 0.0001 there and 0.5 here" in error.splitlines()[-1]
+    assert "Traceback" not in error
+
+
+def test_a_damaged_checkpoint_or_a_busy_workdir_is_refused(finished, tmp_path):
+    workdir = shutil.copytree(finished, tmp_path / "copy")
+    with workdirs.exclusive(workdir), pytest.raises(InputError, match="another process"):
+        nkf_jax.train(smoke.get_config(), workdir)
+    shutil.rmtree(workdir / "checkpoints" / "60" / "state")
+    with pytest.raises(InputError, match="60: damaged checkpoint"):
+        nkf_jax.train(smoke.get_config(), workdir)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("steps", 0),
+        ("model.hop", 300),
+        ("model.taps", 0),
+        ("optimizer.name", "sgd"),
+        ("curriculum.start", (5,)),
+        ("curriculum.seconds", (0.01,)),
+    ],
+)
+def test_a_bad_config_is_named_before_anything_is_written(tmp_path, key, value):
+    config = smoke.get_config()
+    config[key] = value
+    with pytest.raises(InputError, match=key):
+        nkf_jax.train(config, tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_an_unknown_key_gets_one_line():
+    assert len(run(*COMMAND, "--config.stepz=3", status=1)[1].splitlines()) == 1
+
+
+def prepare(config):
+    config.optimizer.warmup_steps = 0
+    config.curriculum = smoke.get_config().curriculum
+    config.data.linear.rooms = ("decaying",)
+    step = jax.jit(functools.partial(train_step, config), compiler_options=compiler_options())
+    batch = make_batches(config, make_samplers(config.data)[0])(0)
+    return step, jax.jit(functools.partial(init_state, config))(), batch
+
+
+def test_both_parts_of_complex_parameters_descend_and_bad_steps_are_skipped():
+    config = smoke.get_config()
+    config.optimizer.learning_rate, config.noise_start.share = 1e-4, 0.0
+    step, state, batch = prepare(config)
+    moved, metrics = step(state, batch)
+    # Without the conjugate, the imaginary half of the update would climb.
+    for part in (np.real, lambda change: 1j * np.imag(change)):
+
+        def partly(old, new, part=part):
+            return old + part(new - old) if np.iscomplexobj(old) else old
+
+        params = jax.tree.map(partly, state.params, moved.params)
+        assert step(state._replace(params=params), batch)[1].loss < metrics.loss
+
+    broken = batch._replace(scenes=batch.scenes._replace(near=batch.scenes.near * np.nan))
+    held, metrics = step(moved, broken)
+    assert (held.step, held.skipped, metrics.finite) == (2, 1, False)
+    jax.tree.map(np.testing.assert_array_equal, held[1:3], moved[1:3])
+
+
+def test_the_default_model_takes_real_steps():
+    step, state, batch = prepare(default.get_config())
+    history = []
+    for _ in range(20):
+        state, metrics = step(state, batch)
+        history.append(float(metrics.loss))
+    assert state.skipped == 0
+    assert history[-1] < 0.9 * history[0]
+
+
+def test_losses_match_their_formulas():
+    out, near = complex_normal(np.random.default_rng(0), 2, 8, 3)
+    planes = [Planes.of(jax.numpy.asarray(x)) for x in (out, near)]
+    config = default.get_config().loss
+    squared = losses.echo_error(*planes, jax.numpy.float32(1), config)
+    assert squared == pytest.approx(np.mean(np.abs(out - near) ** 2), rel=1e-4)
+    a, b = (abs(x) ** 0.3 * np.exp(1j * np.angle(x)) for x in (out, near))
+    weights = np.where(abs(a) > abs(b), config.echo_weight, 1)
+    expected = np.mean(0.7 * weights * (abs(a) - abs(b)) ** 2 + 0.3 * abs(a - b) ** 2)
+    assert losses.compressed_error(*planes, config) == pytest.approx(expected, rel=1e-3)
