@@ -6,9 +6,12 @@ import tempfile
 import hypothesis
 import jax
 import pytest
+from beartype import BeartypeConf, beartype
 from jaxtyping import install_import_hook
 
-install_import_hook("nkf_jax", "beartype.beartype")
+# Annotations, array shapes included, are checked whenever a test calls the library.
+typechecked = beartype(conf=BeartypeConf(is_pep484_tower=True))
+install_import_hook("nkf_jax", "conftest.typechecked")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None

@@ -59,6 +59,7 @@ def get_config() -> ConfigDict:
                 "state_gradient_limit": 0.5,
             },
             "validation": {"every": 500, "scenes": 16, "seconds": 5.0},
+            "quick_compile": False,
             "log_every": 100,
             "checkpoint_every": 500,
             "distributed": {"enabled": False, "coordinator": "", "processes": 0, "process": -1},

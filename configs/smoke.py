@@ -12,10 +12,11 @@ from configs import paper
 
 def get_config() -> ConfigDict:
     config = paper.get_config()
-    config.update(steps=60, log_every=10, checkpoint_every=20)
-    config.data.update(pool=2, reuse=20)
-    config.data.linear.rooms = ("decaying",)
+    config.update(steps=180, log_every=20, checkpoint_every=60, quick_compile=True)
+    config.data.update(pool=2, reuse=60)
+    # Loud bins take a few hundred steps to settle.
+    config.data.linear.update(rooms=("decaying",), level_db=(-14.0, -8.0))
     config.curriculum.update(start=(0,), seconds=(0.25,), scenes=(8,), bins=(8,), loss_power=(0.5,))
-    config.optimizer.update(name="adam", warmup_steps=10, decay_steps=60, learning_rate=3e-3)
-    config.validation.update(every=20, scenes=2, seconds=0.5)
+    config.optimizer.update(name="adam", warmup_steps=10, decay_steps=180, learning_rate=3e-3)
+    config.validation.update(every=60, scenes=2, seconds=0.5)
     return config

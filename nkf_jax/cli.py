@@ -153,7 +153,7 @@ def _download(args: argparse.Namespace) -> None:
 
 def _cache_compilations() -> None:
     """Only the command does this: the library leaves JAX's settings alone."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "nkf-jax")
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ from nkf_jax.models import Compiled
 OFFLINE_HOPS = 32
 """Hops per call for recordings: enough to hide the call's cost, and still within the cache."""
 
-Block = Float[np.ndarray, "samples channels"]
+Block = Float[np.ndarray, "_samples channels"]
 
 
 class Engine:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from nkf_jax.compilation import compiler_options
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.filters.pipeline import Chunk, compiler_options, make_pipeline
+from nkf_jax.filters.pipeline import Chunk, make_pipeline
 from nkf_jax.filters.protocol import Layout, State, make_layout
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.signal
 
-from nkf_jax.data.corpus import Signal
+from nkf_jax.dsp.audio import Signal
 from nkf_jax.errors import import_extra
 from nkf_jax.storage import atomic_path
 

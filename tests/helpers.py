@@ -4,11 +4,13 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from ml_collections import ConfigDict
 
 from nkf_jax import workdirs
+from nkf_jax.compilation import compiler_options
 from nkf_jax.evaluation.stress import double_talk
 
 ROOT = Path(__file__).parents[1]
@@ -62,6 +64,10 @@ def kill_when(condition, *arguments):
 def curve(workdir, name):
     records = workdirs.read_records(workdir / "metrics.jsonl")
     return {record["step"]: record[name] for record in records if name in record}
+
+
+def quick_jit(function):
+    return jax.jit(function, compiler_options=compiler_options(quick=True))
 
 
 def complex_normal(rng, *shape):

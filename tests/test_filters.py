@@ -9,12 +9,12 @@ from scipy.special import expit
 from configs import default, paper
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import kalman, protocol
-from nkf_jax.filters.bands import make_bands
 from nkf_jax.filters.guard import guarded
+from nkf_jax.filters.learned_kalman.bands import make_bands
 from nkf_jax.filters.protocol import Filter, Frame, Output, make_filter, make_layout
 from nkf_jax.models import load_model
 from nkf_jax.training.batches import sample_bins
-from tests.helpers import MODELS, complex_normal
+from tests.helpers import MODELS, complex_normal, quick_jit
 
 SMALL = {"window": 8, "hop": 2}
 
@@ -22,7 +22,7 @@ SMALL = {"window": 8, "hop": 2}
 def run_filter(config, params, ref, mic):
     filter_ = make_filter(config, make_layout(config))
     wrap = (lambda x: Planes.of(jnp.asarray(x))) if np.iscomplexobj(ref) else jnp.asarray
-    scan = jax.jit(lambda frames: protocol.scan(filter_, params, filter_.init(), frames))
+    scan = quick_jit(lambda frames: protocol.scan(filter_, params, filter_.init(), frames))
     state, output = scan(Frame(wrap(ref), wrap(mic)))
     return state, output.filtered.to_complex() if np.iscomplexobj(ref) else output.filtered
 
@@ -64,7 +64,7 @@ def numpy_nkf(params, ref, mic, taps, layers, mix):
 def test_nkf_matches_algorithm_1(taps, layers, mix):
     network = {"name": "complex_gru", "width": 5, "hidden": 3, "layers": layers, "mix_parts": mix}
     config = {"filter": "nkf", "taps": taps, "network": network, **SMALL}
-    params = jax.jit(make_filter(config, make_layout(config)).init_params)(jax.random.key(0))
+    params = quick_jit(make_filter(config, make_layout(config)).init_params)(jax.random.key(0))
     params = jax.tree.map(np.asarray, params)
     params["gain"]["kernel"] = params["gain"]["kernel"] * 30
     ref, mic = complex_normal(np.random.default_rng(0), 2, 12, 5)

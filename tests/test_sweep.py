@@ -24,7 +24,7 @@ def test_a_killed_sweep_and_a_shared_one_end_the_same(tmp_path):
     assert len({row["validation_loss"] for row in results(shared)}) == 2
     assert (shared / "results.png").read_bytes().startswith(b"\x89PNG")
 
-    kill_when((killed / "trial_001" / "checkpoints" / "20").exists, *COMMAND, killed)
+    kill_when((killed / "trial_001" / "checkpoints" / "60").exists, *COMMAND, killed)
     first = (killed / "trial_000" / "weights.npz").stat().st_mtime_ns
     sweep(smoke.get_config(), killed)
     assert (killed / "trial_000" / "weights.npz").stat().st_mtime_ns == first

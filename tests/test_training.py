@@ -11,12 +11,11 @@ from nkf_jax import workdirs
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
-from nkf_jax.filters.pipeline import compiler_options
 from nkf_jax.models import load_model
 from nkf_jax.training import losses
 from nkf_jax.training.batches import make_batches
 from nkf_jax.training.step import init_state, train_step
-from tests.helpers import complex_normal, curve, kill_when, run, scene
+from tests.helpers import complex_normal, curve, kill_when, quick_jit, run, scene
 
 COMMAND = "-m", "experiments.train", "--config=configs/smoke.py"
 
@@ -31,8 +30,8 @@ def finished(tmp_path_factory):
 
 def test_the_smoke_config_learns_and_fills_its_workdir(finished):
     loss = curve(finished, "validation_loss")
-    assert loss[60] < loss[0]
-    assert curve(finished, "skipped_steps")[60] == 0
+    assert loss[180] < loss[0]
+    assert curve(finished, "skipped_steps")[180] == 0
     assert workdirs.read_json(finished / "config.json") == workdirs.plain(smoke.get_config())
     assert any((finished / "tensorboard").iterdir())
     assert load_model(finished).provenance["validation_loss"] == min(loss[s] for s in loss if s)
@@ -48,10 +47,10 @@ def assert_same_run(a, b):
 
 def test_a_run_killed_during_a_save_ends_the_same(finished, tmp_path):
     def saving():
-        return any(path.name != "40" for path in tmp_path.glob("checkpoints/40*"))
+        return any(path.name != "120" for path in tmp_path.glob("checkpoints/120*"))
 
     kill_when(saving, *COMMAND, "--workdir", tmp_path)
-    assert not (tmp_path / "checkpoints" / "60").exists()
+    assert not (tmp_path / "checkpoints" / "180").exists()
     with (tmp_path / "metrics.jsonl").open("a") as file:
         file.write('{"step": 5')
     nkf_jax.train(smoke.get_config(), tmp_path)
@@ -60,11 +59,11 @@ def test_a_run_killed_during_a_save_ends_the_same(finished, tmp_path):
 
 def test_steps_can_be_raised_and_nothing_else_changed(finished, tmp_path):
     config = smoke.get_config()
-    config.steps = 20
+    config.steps = 60
     nkf_jax.train(config, tmp_path)
     nkf_jax.train(smoke.get_config(), tmp_path)
     assert_same_run(tmp_path, finished)
-    with pytest.raises(InputError, match="already at step 60"):
+    with pytest.raises(InputError, match="already at step 180"):
         nkf_jax.train(config, tmp_path)
     _, error = run(*COMMAND, "--workdir", tmp_path, "--config.loss.floor=0.5", status=1)
     assert "loss.floor is 0.0001 there and 0.5 here" in error.splitlines()[-1]
@@ -75,8 +74,8 @@ def test_a_damaged_checkpoint_or_a_busy_workdir_is_refused(finished, tmp_path):
     workdir = shutil.copytree(finished, tmp_path / "copy")
     with workdirs.exclusive(workdir), pytest.raises(InputError, match="another process"):
         nkf_jax.train(smoke.get_config(), workdir)
-    shutil.rmtree(workdir / "checkpoints" / "60" / "state")
-    with pytest.raises(InputError, match="60: damaged checkpoint"):
+    shutil.rmtree(workdir / "checkpoints" / "180" / "state")
+    with pytest.raises(InputError, match="180: damaged checkpoint"):
         nkf_jax.train(smoke.get_config(), workdir)
 
 
@@ -93,7 +92,7 @@ def test_a_damaged_checkpoint_or_a_busy_workdir_is_refused(finished, tmp_path):
 )
 def test_a_bad_config_is_named_before_anything_is_written(tmp_path, key, value):
     config = smoke.get_config()
-    config[key] = value
+    config.update_from_flattened_dict({key: value})
     with pytest.raises(InputError, match=key):
         nkf_jax.train(config, tmp_path / "run")
     assert not (tmp_path / "run").exists()
@@ -107,9 +106,9 @@ def prepare(config):
     config.optimizer.warmup_steps = 0
     config.curriculum = smoke.get_config().curriculum
     config.data.linear.rooms = ("decaying",)
-    step = jax.jit(functools.partial(train_step, config), compiler_options=compiler_options())
+    step = quick_jit(functools.partial(train_step, config))
     batch = make_batches(config, make_samplers(config.data)[0])(0)
-    return step, jax.jit(functools.partial(init_state, config))(), batch
+    return step, quick_jit(functools.partial(init_state, config))(), batch
 
 
 def test_both_parts_of_complex_parameters_descend_and_bad_steps_are_skipped():

@@ -11,6 +11,6 @@ from configs import smoke
 
 
 def get_config() -> ConfigDict:
-    return ConfigDict(
-        {"base": smoke.get_config(), "grid": (("optimizer.learning_rate", (1e-3, 3e-3)),)}
-    )
+    base = smoke.get_config()
+    base.steps = base.optimizer.decay_steps = 120
+    return ConfigDict({"base": base, "grid": (("optimizer.learning_rate", (1e-3, 3e-3)),)})

@@ -8,18 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import soxr
-from jaxtyping import Float
 
 from nkf_jax import arguments
 from nkf_jax.commands.diagnosis import Likeness, describe_delay
-from nkf_jax.dsp.audio import Reader, fit_length, open_audio
+from nkf_jax.dsp.audio import Reader, Signal, fit_length, open_audio
 from nkf_jax.dsp.audio_out import audio_writer, output_format
 from nkf_jax.engine import OFFLINE_HOPS, Block, Engine
 from nkf_jax.errors import InputError
 from nkf_jax.models import compile_model
 
 _BLOCK = 1 << 15
-Signal = Float[np.ndarray, " samples"]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,14 +9,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
 from nkf_jax.data.synthetic import speech_like
 from nkf_jax.dsp import audio
+from nkf_jax.dsp.audio import Signal
 from nkf_jax.errors import InputError
 from nkf_jax.filters.protocol import BASE_RATE
 
-Signal = Float[np.ndarray, " samples"]
 Source = Callable[[np.random.Generator, int], Signal]
 """Draws that many samples at 16 kHz."""
 

@@ -10,10 +10,10 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from nkf_jax.data import effects
-from nkf_jax.data.corpus import Signal, Source
+from nkf_jax.data.corpus import Source
 from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
 from nkf_jax.data.synthetic import SPEECH_RMS, coloured_noise, rms
-from nkf_jax.dsp.audio import fit_length, resample
+from nkf_jax.dsp.audio import Signal, fit_length, resample
 from nkf_jax.filters.protocol import BASE_RATE
 
 

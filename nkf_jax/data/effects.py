@@ -7,10 +7,9 @@ import scipy.ndimage
 import scipy.signal
 import soxr
 
-from nkf_jax.data.corpus import Signal
 from nkf_jax.data.scenes import decibels
 from nkf_jax.data.synthetic import rms
-from nkf_jax.dsp.audio import fit_length
+from nkf_jax.dsp.audio import Signal, fit_length
 from nkf_jax.filters.protocol import BASE_RATE
 
 Rng = np.random.Generator
@@ -42,7 +41,8 @@ def slow_curve(rng: Rng, samples: int, seconds: float) -> Signal:
 
 def pauses(rng: Rng, signal: Signal) -> Signal:
     """Turn-taking: spurts and silences of up to a few seconds."""
-    turns, blocks = [], len(signal) // _BLOCK + 1
+    turns: list[float] = []
+    blocks = len(signal) // _BLOCK + 1
     talking = rng.random() < 0.55
     while len(turns) < blocks:
         seconds = rng.uniform(0.6, 4.0) if talking else rng.uniform(0.2, 2.2)

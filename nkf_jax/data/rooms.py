@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from nkf_jax.data.corpus import Corpus, Signal, Source
+from nkf_jax.data.corpus import Corpus, Source
 from nkf_jax.dsp import audio
+from nkf_jax.dsp.audio import Signal
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.filters.protocol import BASE_RATE
 
@@ -27,7 +28,7 @@ def decaying(rng: np.random.Generator, samples: int) -> Signal:
     reflections = rng.integers(4, min(400, samples), 5)
     tail[reflections] += rng.normal(0, rng.uniform(0, 0.3), 5) * fade[reflections]
     tail[0] += 1
-    return np.pad(tail, (rng.integers(0, 160), 0))[:samples]
+    return np.pad(tail, (int(rng.integers(0, 160)), 0))[:samples]
 
 
 def image_method(rng: np.random.Generator, samples: int) -> Signal:

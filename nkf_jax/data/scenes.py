@@ -8,8 +8,9 @@ import scipy.signal
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
-from nkf_jax.data.corpus import Signal, Source
+from nkf_jax.data.corpus import Source
 from nkf_jax.data.synthetic import rms
+from nkf_jax.dsp.audio import Signal
 
 
 class Scene(NamedTuple):
@@ -31,7 +32,7 @@ def stack_scenes(scenes: Sequence[Scene]) -> Scene:
     return Scene(*(np.stack(signals) for signals in zip(*scenes, strict=True)))
 
 
-def decibels(rng: np.random.Generator, limits: Sequence[float]) -> float:
+def decibels(rng: np.random.Generator, limits: tuple[float, float]) -> float:
     """An amplitude ratio, uniform in dB."""
     return float(10 ** (rng.uniform(*limits) / 20))
 
@@ -53,7 +54,7 @@ def linear_scene(
     ref = far_speech(rng, samples) * decibels(rng, config.level_db)
 
     def echo_in_new_room() -> Signal:
-        response = rooms[rng.integers(len(rooms))](rng, config.room_samples)
+        response = rooms[int(rng.integers(len(rooms)))](rng, config.room_samples)
         if config.unit_norm_rooms:
             return convolve(ref, response / np.linalg.norm(response))
         echo = convolve(ref, response)

@@ -20,7 +20,8 @@ def _syllable(rng: np.random.Generator, pitch: float) -> Float[np.ndarray, " sam
     source = rng.standard_normal(samples)
     frequencies = np.fft.rfftfreq(samples, 1 / BASE_RATE)
     if voiced:
-        cycles = np.cumsum(pitch * np.geomspace(*rng.uniform(0.8, 1.25, 2), samples)) / BASE_RATE
+        first, last = rng.uniform(0.8, 1.25, 2)
+        cycles = np.cumsum(pitch * np.geomspace(first, last, samples)) / BASE_RATE
         source = np.diff(np.floor(cycles), prepend=0) + 0.02 * source
         formants = rng.uniform([300, 900, 2200, 3300], [800, 2100, 3000, 4500])
         shape = sum(

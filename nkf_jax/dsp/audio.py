@@ -18,6 +18,9 @@ from jaxtyping import Float
 
 from nkf_jax.errors import InputError, first_line
 
+Signal = Float[np.ndarray, " _samples"]
+"""One channel. The underscore lets two signals in one signature differ in length."""
+
 SUFFIXES = (
     ".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64",
     ".rf64", ".sph",

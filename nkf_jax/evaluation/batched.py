@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from nkf_jax.data.corpus import Signal
+from nkf_jax.compilation import compiler_options
+from nkf_jax.dsp.audio import Signal
 from nkf_jax.evaluation.testsets import Clip
-from nkf_jax.filters.pipeline import compiler_options, run_whole
+from nkf_jax.filters.pipeline import run_whole
 from nkf_jax.filters.protocol import BASE_RATE
 from nkf_jax.weights.archive import Model
 
@@ -33,7 +34,8 @@ def batch_runner(model: Model, suppress: bool) -> Callable[[Sequence[Clip]], lis
     compiled = jax.jit(sharded, compiler_options=compiler_options())
 
     def runner(clips: Sequence[Clip]) -> list[Signal]:
-        size, outputs = batch_size(), []
+        size = batch_size()
+        outputs: list[Signal] = []
         padded = [*clips, *[clips[-1]] * (-len(clips) % size)]
         for start in range(0, len(padded), size):
             batch = padded[start : start + size]

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nkf_jax.data.corpus import Signal
 from nkf_jax.dsp import erle
-from nkf_jax.dsp.audio import resample
+from nkf_jax.dsp.audio import Signal, resample
 from nkf_jax.errors import first_line, import_extra
 from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.filters.protocol import BASE_RATE
@@ -56,8 +55,8 @@ def mean_erle(clip: Clip, out: Signal) -> float:
 def recovery_seconds(clip: Clip, out: Signal) -> float:
     """From the path change to the first 256 ms whose mean ERLE reaches 10 dB."""
     assert clip.change is not None
-    after = Clip(*(signal[clip.change :] for signal in (clip.ref, clip.mic, _near(clip))))
-    curve = _curve(after, out[clip.change :])
+    near = _near(clip)
+    curve = erle.erle_curve((clip.mic - near)[clip.change :], (out - near)[clip.change :])
     means = np.convolve(curve, np.full(_RECOVERY_SEGMENTS, 1 / _RECOVERY_SEGMENTS), "valid")
     if not (means >= RECOVERED_DB).any():
         raise UnscorableError("it never recovered")
@@ -135,7 +134,7 @@ def score(clip: Clip, out: Signal, metrics: tuple[str, ...], talk: str = "") -> 
                 raise UnscorableError("the score is not finite")
         except UnscorableError as error:
             problems[name] = str(error)
-    curve = _curve(clip, out) if "erle" in metrics else []
+    curve = _curve(clip, out) if "erle" in metrics else np.zeros(0)
     return Scores(
         {name: values[name] for name in metrics if name not in problems},
         problems,

@@ -7,10 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.signal
 
-from nkf_jax.data.corpus import Signal
 from nkf_jax.data.synthetic import speech_like
 from nkf_jax.dsp.alignment import Aligner
-from nkf_jax.dsp.audio import fit_length
+from nkf_jax.dsp.audio import Signal, fit_length
 from nkf_jax.dsp.audio_out import quantise
 from nkf_jax.errors import import_extra
 from nkf_jax.filters.protocol import BASE_RATE

@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 
 from nkf_jax import plotting
-from nkf_jax.data.corpus import Signal
+from nkf_jax.dsp.audio import Signal
 from nkf_jax.dsp.erle import SEGMENT
 from nkf_jax.evaluation import tables
 from nkf_jax.evaluation.metrics import Scores

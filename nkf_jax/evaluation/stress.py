@@ -11,12 +11,12 @@ from ml_collections import ConfigDict
 from nkf_jax import markup
 from nkf_jax.canceller import Stream, cancel
 from nkf_jax.commands.recording import Options, clean_recording
-from nkf_jax.data.corpus import Signal, speech_source
+from nkf_jax.data.corpus import speech_source
 from nkf_jax.data.pairs import find_groups
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import Scene, convolve, make_scene
 from nkf_jax.data.synthetic import coloured_noise, rms
-from nkf_jax.dsp.audio import fit_length, open_audio, read_mono, resample
+from nkf_jax.dsp.audio import Signal, fit_length, open_audio, read_mono, resample
 from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation.systems import split_entry
 from nkf_jax.filters.protocol import BASE_RATE

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from nkf_jax.canceller import cancel
-from nkf_jax.data.corpus import Signal
-from nkf_jax.dsp.audio import find_audio, fit_length, read_mono
+from nkf_jax.dsp.audio import Signal, find_audio, fit_length, read_mono
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation import peers
 from nkf_jax.evaluation.batched import batch_runner

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from nkf_jax.data.corpus import Signal, Source, speech_source
+from nkf_jax.data.corpus import Source, speech_source
 from nkf_jax.data.pairs import Group, find_groups
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import linear_scene
-from nkf_jax.dsp.audio import fit_length, read_mono
+from nkf_jax.dsp.audio import Signal, fit_length, read_mono
 from nkf_jax.dsp.audio_out import write_mono
 from nkf_jax.errors import InputError
 from nkf_jax.filters.protocol import BASE_RATE

@@ -61,7 +61,8 @@ class _Graph:
         )
 
         def read(var: Any) -> Value:
-            return np.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+            is_literal: bool = isinstance(var, Literal)
+            return np.asarray(var.val, var.aval.dtype) if is_literal else values[var]
 
         for equation in jaxpr.eqns:
             results = self.equation(equation, [*map(read, equation.invars)])

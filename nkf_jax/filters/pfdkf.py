@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from nkf_jax.filters.levels import TINY, smooth
+from nkf_jax.filters.averages import TINY, smooth
 from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params
 
 

@@ -1,9 +1,7 @@
 """A model from waveform to waveform: STFT, guarded scan, inverse STFT."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -81,10 +79,3 @@ def run_whole(
     padding = (0, lag + -len(mic) % layout.hop)
     block = Chunk(jnp.pad(ref, padding), jnp.pad(mic, padding), len(mic))
     return pipeline.step(params, pipeline.init(), block)[1][lag : lag + len(mic)]
-
-
-@functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Options for one computation, which leave the user's own JAX settings alone."""
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
-    return options if jax.default_backend() == "cpu" else {}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from nkf_jax.filters.levels import TINY, smooth
+from nkf_jax.filters.averages import TINY, smooth
 from nkf_jax.filters.protocol import BASE_RATE, Filter, Frame, Layout, Output, Params
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from nkf_jax.dsp.per_bin import outer
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import kalman
-from nkf_jax.filters.levels import TINY, smooth
+from nkf_jax.filters.averages import TINY, smooth
 from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params, for_each_bin, over_bins
 
 

@@ -59,7 +59,7 @@ def make_batches(
     of the batch therefore draws from a sliding pool that gains a scene every `data.reuse` steps.
     """
     curriculum = stages(config)
-    total_bins = make_layout(config.model).bins
+    total_bins = make_layout(config.model.to_dict()).bins
     rows = max(stage.scenes for stage in curriculum) // hosts
 
     @functools.lru_cache(maxsize=rows * (2 * config.data.pool + 1))

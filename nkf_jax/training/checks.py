@@ -27,7 +27,7 @@ def check_config(config: ConfigDict) -> None:
     if not 0 <= config.optimizer.warmup_steps < config.optimizer.decay_steps:
         raise InputError("optimizer.warmup_steps must be from 0 to under optimizer.decay_steps")
     _check_sizes(config.model.to_dict(), "model")
-    layout = make_layout(config.model)
+    layout = make_layout(config.model.to_dict())
 
     starts = list(config.curriculum.start)
     if any(len(config.curriculum[name]) != len(starts) for name in Stage._fields):

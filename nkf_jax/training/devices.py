@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
+from nkf_jax.compilation import compiler_options
 from nkf_jax.errors import InputError
-from nkf_jax.filters.pipeline import compiler_options
 from nkf_jax.training.batches import Batch
 from nkf_jax.training.step import StepMetrics, TrainState, train_step
 
@@ -52,9 +52,8 @@ def replicate(mesh: Mesh, tree: Any) -> Any:
 
 def shard_batch(mesh: Mesh, batch: Batch) -> Batch:
     """Joins every host's scenes into one batch, split over the devices."""
-    return Batch(
-        *_place(mesh, (batch.scenes, batch.bins), "data"), replicate(mesh, batch.loss_power)
-    )
+    scenes, bins = _place(mesh, (batch.scenes, batch.bins), "data")
+    return Batch(scenes, bins, replicate(mesh, batch.loss_power))
 
 
 def compile_step(
@@ -63,5 +62,5 @@ def compile_step(
     return jax.jit(
         functools.partial(train_step, config),
         out_shardings=NamedSharding(mesh, PartitionSpec()),
-        compiler_options=compiler_options(),
+        compiler_options=compiler_options(config.quick_compile),
     )

@@ -16,6 +16,7 @@ from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
 from nkf_jax import workdirs
+from nkf_jax.compilation import compiler_options
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.errors import InputError
 from nkf_jax.filters.protocol import Params, count_values
@@ -36,7 +37,9 @@ def train(config: ConfigDict, workdir: Path) -> None:
     devices.join_hosts(config.distributed)
     check_config(config)
     leader = jax.process_index() == 0
-    state = jax.jit(functools.partial(init_state, config))()
+    state = jax.jit(
+        functools.partial(init_state, config), compiler_options=compiler_options(True)
+    )()
     if not count_values(state.params):
         raise InputError(f"model.filter: {config.model.filter} has nothing to train")
     training, validation = make_samplers(config.data)
@@ -51,7 +54,7 @@ def train(config: ConfigDict, workdir: Path) -> None:
         workdirs.require_same(workdir / workdirs.CONFIG_NAME, workdirs.plain(config), FREE_KEYS)
         store = stack.enter_context(checkpoints.open_checkpoints(workdir))
         mesh = devices.data_mesh()
-        fresh = Snapshot(state, Best(state.step, np.asarray(np.inf, np.float32), state.params))
+        fresh = Snapshot(state, Best(state.step, jax.numpy.float32(np.inf), state.params))
         snapshot = checkpoints.restore(store, devices.replicate(mesh, fresh))
         start = int(snapshot.train.step)
         if start > config.steps:
@@ -125,8 +128,8 @@ def _run(
 
 
 def _averages(recent: list[StepMetrics]) -> dict[str, float]:
-    finite = [(m.loss, m.gradient_norm) for m in recent if m.finite] or [(np.nan, np.nan)]
-    loss, norm = np.mean(np.array(finite, np.float64), axis=0)
+    finite = [(float(m.loss), float(m.gradient_norm)) for m in recent if m.finite]
+    loss, norm = np.mean(finite or [(np.nan, np.nan)], axis=0)
     return {"loss": float(loss), "gradient_norm": float(norm)}
 
 
@@ -145,7 +148,7 @@ def _export(config: ConfigDict, best: Best, workdir: Path) -> None:
     archive.save(workdir / archive.WORKDIR_NAME, model)
 
 
-def _without_folders(key: tuple[str, ...], value: Any) -> Any:
+def _without_folders(key: tuple[Any, ...], value: Any) -> Any:
     """Weights get shared, so they name their data without saying where it was kept."""
     if isinstance(value, list):
         return [_without_folders(key, item) for item in value]

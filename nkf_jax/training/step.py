@@ -60,7 +60,7 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
 
 
 def init_state(config: ConfigDict) -> TrainState:
-    filter_ = make_filter(config.model.to_dict(), make_layout(config.model))
+    filter_ = make_filter(config.model.to_dict(), make_layout(config.model.to_dict()))
     params = filter_.init_params(jax.random.key(config.seed))
     zero = jnp.zeros((), jnp.int32)
     return TrainState(zero, params, make_optimizer(config.optimizer).init(params), zero)
@@ -90,7 +90,7 @@ def batch_loss(
 
     With a key, some scenes start from a random echo path, as if the path had just changed.
     """
-    layout = make_layout(config.model)
+    layout = make_layout(config.model.to_dict())
     scenes = len(batch.scenes.ref)
 
     def spectra(signals: Any) -> Planes:

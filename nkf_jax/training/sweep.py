@@ -54,8 +54,7 @@ def trial_config(base: ConfigDict, overrides: Overrides) -> ConfigDict:
     config = copy.deepcopy(base).lock()
     for key, value in overrides.items():
         try:
-            config[key]
-            config[key] = value
+            config.update_from_flattened_dict({key: value})
         except (KeyError, AttributeError, TypeError) as error:
             raise InputError(
                 f"sweep: cannot set {key} to {value!r}: {first_line(error)}"

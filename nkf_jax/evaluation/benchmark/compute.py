@@ -11,9 +11,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from nkf_jax.canceller import Stream, cancel
+from nkf_jax.compilation import compiler_options
 from nkf_jax.data.demo import demo_scene
 from nkf_jax.evaluation import peers
-from nkf_jax.filters.pipeline import Chunk, compiler_options, make_pipeline
+from nkf_jax.filters.pipeline import Chunk, make_pipeline
 from nkf_jax.filters.protocol import BASE_RATE
 from nkf_jax.models import load_model
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-TINY = 1e-20
-"""Far below the power of any recording, so that it does not spoil level invariance."""
+from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.filters.protocol import Frame
 
 _LEVEL_RATE = 0.01
 _FLOOR_RISE = 1.012
@@ -39,10 +39,25 @@ def follow_floor(
     return jnp.where(just_started, power, jnp.minimum(rising, power))
 
 
-def smooth(
-    average: Float[Array, ""], power: Float[Array, ""] | float, memory: float
-) -> Float[Array, ""]:
-    return memory * average + (1 - memory) * power
+class Powers(NamedTuple):
+    ref_level: Level
+    mic_level: Level
+    ref_recent: Float[Array, ""]
+    ref_lingering: Float[Array, ""]
+    mic_recent: Float[Array, ""]
+    out_recent: Float[Array, ""]
+    out_floor: Float[Array, ""]
+
+
+def hear(powers: Powers, frame: Frame) -> Powers:
+    ref, mic = frame.ref.power(), frame.mic.power()
+    return powers._replace(
+        ref_level=follow_level(powers.ref_level, ref),
+        mic_level=follow_level(powers.mic_level, mic),
+        ref_recent=smooth(powers.ref_recent, ref, 0.8),
+        ref_lingering=smooth(powers.ref_lingering, ref, 0.95),
+        mic_recent=smooth(powers.mic_recent, mic, 0.7),
+    )
 
 
 class Synchrony(NamedTuple):

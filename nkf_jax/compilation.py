@@ -1,0 +1,33 @@
+"""XLA options for single computations, which leave the user's own JAX settings alone."""
+
+import functools
+from typing import Any
+
+import jax
+
+_FAST_CODE = {
+    "xla_cpu_prefer_vector_width": 512,
+    # The YNNPACK library pays more per call than it gains on one frame's small arrays.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_FAST_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+@functools.cache
+def compiler_options(quick: bool = False) -> dict[str, Any]:
+    """`quick` compiles five times as fast, into code that runs at under half the speed."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = _FAST_CODE | (_FAST_COMPILE if quick else {})
+    if _accepted(options):
+        return options
+    # Options come and go between XLA versions.
+    return {name: value for name, value in options.items() if _accepted({name: value})}

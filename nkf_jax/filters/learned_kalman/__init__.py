@@ -1,0 +1,159 @@
+"""A Kalman filter whose noise statistics come from a network, with a residual suppressor.
+
+The network sees only ratios, and the covariance is kept in units of microphone level over
+reference level, so no scaling of either signal changes what the filter does. Early taps have a
+full covariance; late taps use every other frame and a diagonal one. docs/method.md has the
+equations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.filters.learned_kalman.bands import make_bands
+from nkf_jax.filters.learned_kalman.belief import Belief, correct, diffuse, predict
+from nkf_jax.filters.learned_kalman.features import (
+    FEATURES,
+    features_of,
+    log_feature,
+    ref_envelope_of,
+)
+from nkf_jax.filters.learned_kalman.levels import (
+    Level,
+    Powers,
+    Synchrony,
+    follow_floor,
+    follow_synchrony,
+    hear,
+)
+from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params, for_each_bin, over_bins
+from nkf_jax.networks.statistics import BandNetwork, BinNetwork, Suppressor
+
+
+class BinState(NamedTuple):
+    ref_history: Planes
+    """Newest first."""
+    powers: Powers
+    belief: Belief
+    path_trend: Planes
+    synchrony: Synchrony
+    memory: Float[Array, " hidden"]
+
+
+class State(NamedTuple):
+    bins: BinState
+    context: Float[Array, "head bins"]
+    ref_envelope: Float[Array, " bins"]
+    """The reference's log envelope, averaged over the scene's whole spectrum."""
+    band_memory: Float[Array, "scenes band_hidden"]
+
+
+def build(
+    layout: Layout,
+    taps: int = 5,
+    tail_taps: int = 4,
+    width: int = 16,
+    hidden: int = 20,
+    head: int = 8,
+    bands: int = 8,
+    band_hidden: int = 32,
+) -> Filter:
+    bin_network: Any = BinNetwork(width, head)
+    band_network: Any = BandNetwork(head)
+    suppressor: Any = Suppressor()
+    band_map = make_bands(layout, bands)
+
+    def init() -> State:
+        zero = jnp.zeros(())
+        belief = Belief(
+            Planes.zeros(taps),
+            Planes(0.3 * jnp.eye(taps), jnp.zeros((taps, taps))),
+            Planes.zeros(tail_taps),
+            jnp.full(tail_taps, 0.01, jnp.float32),
+            zero,
+        )
+        powers = Powers(Level(zero, zero), Level(zero, zero), *[zero] * 5)
+        history = Planes.zeros(taps + 2 * tail_taps - 1)
+        synchrony = Synchrony(zero, (zero,) * 3, (zero,) * 3, (zero,) * 2)
+        one_bin = BinState(
+            history, powers, belief, Planes.zeros(taps), synchrony, jnp.zeros(hidden)
+        )
+        bins, context, envelope = for_each_bin((one_bin, jnp.zeros(head), zero), layout)
+        return State(bins, context, envelope, jnp.zeros((layout.scenes, band_hidden)))
+
+    def init_params(key: Array) -> Params:
+        keys, zeros = jax.random.split(key, 3), jnp.zeros
+        return {
+            "bin": bin_network.init(keys[0], zeros(hidden), zeros(FEATURES + head))["params"],
+            "band": band_network.init(keys[1], zeros(band_hidden), zeros((hidden, bands)))[
+                "params"
+            ],
+            "suppressor": suppressor.init(keys[2], zeros(head), zeros(()))["params"],
+            "profile": {
+                "path": jnp.asarray(-0.5 * np.arange(taps), jnp.float32),
+                "tail": jnp.asarray(-0.5 * np.arange(tail_taps), jnp.float32),
+            },
+        }
+
+    def adapt(
+        params: Params,
+        state: BinState,
+        context: Float[Array, " head"],
+        ref_envelope: Float[Array, ""],
+        frame: Frame,
+    ) -> tuple[BinState, Planes, Float[Array, " head"], Float[Array, ""]]:
+        history = [frame.ref, *state.ref_history.unstack()]
+        powers = hear(state.powers, frame)
+        prediction = predict(state.belief, history, powers)
+        features = lax.stop_gradient(
+            features_of(
+                state.belief, state.path_trend, state.synchrony, powers, prediction, frame.mic
+            )
+        )
+        memory, statistics, evidence = bin_network.apply(
+            {"params": params["bin"]}, state.memory, jnp.stack([*features, *jnp.unstack(context)])
+        )
+        belief = diffuse(state.belief, statistics, params["profile"], prediction)
+        belief, out, change = correct(belief, statistics, powers, prediction, frame.mic)
+
+        out_recent = smooth(powers.out_recent, lax.stop_gradient(out.power()), 0.75)
+        out_floor = follow_floor(powers.out_floor, out_recent, powers.mic_level)
+        powers = powers._replace(out_recent=out_recent, out_floor=out_floor)
+        trend = state.path_trend.scale(0.85) + lax.stop_gradient(change)
+        error = lax.stop_gradient(frame.mic - prediction.echo).power() * prediction.mic_unit**2
+        envelope = ref_envelope_of(powers)
+        synchrony = follow_synchrony(state.synchrony, log_feature(error), envelope, ref_envelope)
+        state = BinState(Planes.stack(history[:-1]), powers, belief, trend, synchrony, memory)
+        return state, out, evidence, envelope
+
+    def suppress(
+        params: Params, powers: Powers, evidence: Float[Array, " head"], out: Planes
+    ) -> Planes:
+        loudness = log_feature(lax.stop_gradient(out.power()) / (powers.mic_level.power + TINY))
+        share = suppressor.apply({"params": params["suppressor"]}, evidence, loudness)
+        # With no reference there is no echo, whatever the network thinks.
+        playing = powers.ref_lingering / (
+            powers.ref_lingering + 1e-7 * powers.ref_level.power + TINY
+        )
+        return out.scale(1 - playing * share)
+
+    def step(params: Params, state: State, frame: Frame) -> tuple[State, Output]:
+        bins, filtered, evidence, envelopes = over_bins(adapt)(
+            params, state.bins, state.context, state.ref_envelope, frame
+        )
+        band_memory, band_context = jax.vmap(band_network.apply, (None, 0, 0))(
+            {"params": params["band"]}, state.band_memory, band_map.pool(bins.memory)
+        )
+        context = band_map.spread(band_context)
+        suppressed = over_bins(suppress)(params, bins.powers, evidence + context, filtered)
+        return State(bins, context, band_map.overall(envelopes), band_memory), Output(
+            filtered, suppressed
+        )
+
+    return Filter(init, step, init_params)
