@@ -128,7 +128,7 @@ def test_pfdkf_identifies_a_linear_convolution():
     rng = np.random.default_rng(0)
     ref, response = rng.standard_normal(4800, np.float32), rng.standard_normal(32, np.float32) / 6
     mic = np.convolve(ref, response)[:4800]
-    config = {"filter": "pfdkf", "hop": 8, "transition": 0.99999}
+    config = {"filter": "pfdkf", "hop": 8, "transition": 0.99999, "floor": 0.1}
     state = run_filter(config, {}, ref.reshape(-1, 8), mic.reshape(-1, 8))[0]
     np.testing.assert_allclose(np.fft.irfft(state.echo_path)[:, :8].ravel(), response, atol=2e-3)
 

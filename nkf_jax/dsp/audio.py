@@ -45,6 +45,12 @@ def find_audio(folder: Path) -> list[Path]:
     return files
 
 
+class _Sound(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        """Keeps soundfile from seeking after every read, which corrupts MP3 decoding."""
+        return False
+
+
 class Reader:
     """An open audio file. Samples come as float32, shaped (samples, channels)."""
 
@@ -106,7 +112,7 @@ def open_audio(path: Path) -> Iterator[Reader]:
             os.lseek(file.fileno(), 0, io.SEEK_SET)
         with _naming(name, "not readable as audio"):
             # libsndfile closes the descriptor when it fails, so it gets one of its own.
-            sound = stack.enter_context(soundfile.SoundFile(os.dup(file.fileno())))
+            sound = stack.enter_context(_Sound(os.dup(file.fileno())))
         yield Reader(name, sound)
 
 

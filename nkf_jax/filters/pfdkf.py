@@ -35,11 +35,11 @@ def _power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
 def build(
     layout: Layout,
     partitions: int = 4,
-    transition: float = 0.999,
-    initial_variance: float = 1.0,
-    noise_memory: float = 0.5,
-    noise_weight: float = 2.0,
-    floor: float = 0.1,
+    transition: float = 0.9998,
+    initial_variance: float = 0.3,
+    noise_memory: float = 0.3,
+    noise_weight: float = 0.5,
+    floor: float = 3.0,
 ) -> Filter:
     hop = layout.hop
 

@@ -31,9 +31,9 @@ class State(NamedTuple):
 def build(
     layout: Layout,
     taps: int = 1024,
-    step_size: float = 0.5,
-    proportion_floor: float = 0.05,
-    error_weight: float = 10.0,
+    step_size: float = 1.0,
+    proportion_floor: float = 0.01,
+    error_weight: float = 30.0,
     error_seconds: float = 0.01,
 ) -> Filter:
     taps = round(taps * layout.sample_rate / BASE_RATE)

@@ -32,9 +32,9 @@ def build(
     taps: int = 4,
     transition: float = 0.999,
     initial_variance: float = 1.0,
-    noise_memory: float = 0.5,
-    path_memory: float = 0.9,
-    floor: float = 0.1,
+    noise_memory: float = 0.3,
+    path_memory: float = 0.99,
+    floor: float = 0.3,
 ) -> Filter:
     def init() -> BinState:
         vector, matrix = Planes.zeros(taps), Planes.zeros(taps, taps)
