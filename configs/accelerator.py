@@ -15,7 +15,14 @@ from configs import default
 def get_config() -> ConfigDict:
     config = default.get_config()
     config.steps = config.optimizer.decay_steps = 40000
-    config.curriculum.update(start=(0,), seconds=(4.0,), scenes=(64,), bins=(0,), loss_power=(0.3,))
+    config.curriculum.update(
+        start=(0,),
+        seconds=(4.0,),
+        scenes=(64,),
+        bins=(0,),
+        loss_power=(0.3,),
+        headset_share=(0.15,),
+    )
     # One host thread makes some 30 scenes a second, and must keep ahead of the devices.
     config.data.update(reuse=32, pool=32)
     return config

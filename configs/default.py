@@ -84,14 +84,20 @@ def get_config() -> ConfigDict:
     }
     config.noise_start.share = 0.0
     config.curriculum = {
-        "start": (0, 1500, 7000),
-        "seconds": (2.0, 4.5, 8.0),
-        "scenes": (12, 12, 8),
-        "bins": (32, 32, 64),
-        "loss_power": (0.3, 0.3, 0.3),
+        "start": (0, 1500, 5200, 7000),
+        "seconds": (2.0, 4.5, 4.5, 8.0),
+        "scenes": (12, 12, 12, 8),
+        "bins": (32, 32, 32, 64),
+        "loss_power": (0.3, 0.3, 0.3, 0.3),
+        "headset_share": (0.0, 0.0, 0.15, 0.15),
     }
     config.loss.update(
-        floor=1e-6, compression=0.3, echo_weight=2.5, filtered_weight=0.1, suppressed_weight=0.15
+        floor=1e-6,
+        compression=0.3,
+        echo_weight=2.5,
+        filtered_weight=0.1,
+        suppressed_weight=0.15,
+        headset_weight=3.0,
     )
     config.optimizer.update(
         learning_rate=1e-2, decay_steps=7400, clip_norm=0.3, state_gradient_limit=0.0

@@ -47,6 +47,7 @@ def get_config() -> ConfigDict:
                 "scenes": (16, 16, 16, 16),
                 "bins": (16, 16, 16, 16),
                 "loss_power": (0.5, 0.4, 0.3, 0.3),
+                "headset_share": (0.0, 0.0, 0.0, 0.0),
             },
             "loss": {"segment_frames": 4, "floor": 1e-4},
             "optimizer": {

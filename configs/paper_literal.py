@@ -27,7 +27,12 @@ def get_config() -> ConfigDict:
     )
     config.noise_start.share = 0.5
     config.curriculum.update(
-        start=(0, 1200), seconds=(0.4, 1.0), scenes=(16, 16), bins=(16, 16), loss_power=(1.0, 1.0)
+        start=(0, 1200),
+        seconds=(0.4, 1.0),
+        scenes=(16, 16),
+        bins=(16, 16),
+        loss_power=(1.0, 1.0),
+        headset_share=(0.0, 0.0),
     )
     config.optimizer.update(
         name="adam", learning_rate=1e-3, warmup_steps=0, final_share=1.0, state_gradient_limit=0.0

@@ -16,7 +16,9 @@ def get_config() -> ConfigDict:
     config.data.update(pool=2, reuse=60)
     # Loud bins take a few hundred steps to settle.
     config.data.linear.update(rooms=("decaying",), level_db=(-14.0, -8.0))
-    config.curriculum.update(start=(0,), seconds=(0.25,), scenes=(8,), bins=(8,), loss_power=(0.5,))
+    config.curriculum.update(
+        start=(0,), seconds=(0.25,), scenes=(8,), bins=(8,), loss_power=(0.5,), headset_share=(0.0,)
+    )
     config.optimizer.update(name="adam", warmup_steps=10, decay_steps=180, learning_rate=3e-3)
     config.validation.update(every=60, scenes=2, seconds=0.5)
     return config

@@ -10,11 +10,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn, cast
 
-import jax
-
 from nkf_jax import arguments
 from nkf_jax.commands.pipe import FORMATS, clean_pipe
 from nkf_jax.commands.recording import Options, clean_recording
+from nkf_jax.compilation import cache_on_disk
 from nkf_jax.errors import InputError, first_line
 
 
@@ -151,20 +150,9 @@ def _download(args: argparse.Namespace) -> None:
     print(download_librispeech(args.fold, args.output, args.mirror))
 
 
-def _cache_compilations() -> None:
-    """Only the command does this: the library leaves JAX's settings alone."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "nkf-jax")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
-    _cache_compilations()
+    cache_on_disk()
     # Unwinding removes a partly written output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.dsp.alignment import Aligner
-from nkf_jax.filters.pipeline import Chunk
 from nkf_jax.models import Compiled
 
 OFFLINE_HOPS = 32
@@ -24,7 +23,7 @@ class Engine:
         layout = model.layout
         self.aligner = Aligner(layout.sample_rate, layout.hop, channels, delay_ms, look_ahead)
         self._step, self._size = model.step, hops * layout.hop
-        self._states = [model.initial_state] * channels
+        self._states = [[leaf.copy() for leaf in model.initial_state] for _ in range(channels)]
         self._waiting = np.zeros((1 + channels, 0), np.float32)
         self._lag = self._to_drop = layout.window - layout.hop
         self._unprocessed = self._owed = 0
@@ -54,8 +53,8 @@ class Engine:
             for start in range(0, ready, self._size):
                 span = slice(start, start + self._size)
                 remaining = np.int32(min(self._unprocessed - start, self._size))
-                chunk = Chunk(aligned[0, span], aligned[1 + channel, span], remaining)
-                state, out[span, channel] = self._step(state, chunk)
+                ref, mic = aligned[0, span], aligned[1 + channel, span]
+                state, out[span, channel] = self._step(state, ref, mic, remaining)
             self._states[channel] = state
         self._waiting = aligned[:, ready:]
         self._unprocessed -= ready

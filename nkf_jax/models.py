@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nkf_jax.compilation import compiler_options
+from nkf_jax.compilation import compiler_options, traced_once
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.filters.pipeline import Chunk, make_pipeline
-from nkf_jax.filters.protocol import Layout, State, make_layout
+from nkf_jax.filters.protocol import Layout, Params, State, make_layout
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model
 
@@ -38,9 +38,9 @@ class _Key(NamedTuple):
 
 class Compiled(NamedTuple):
     layout: Layout
-    initial_state: State
-    """Immutable, so every stream can start from it."""
-    step: Callable[[State, Chunk], tuple[State, jax.Array]]
+    initial_state: list[np.ndarray]
+    step: Callable[..., tuple[State, jax.Array]]
+    """`(state, *chunk) -> (state, out)`. It takes over the state's memory."""
 
 
 def _key(model: ModelName) -> _Key:
@@ -88,6 +88,19 @@ def load_model(model: ModelName) -> Model:
     return _load(_key(model))
 
 
+def _trace(model: Model, layout: Layout, suppress: bool, hops: int) -> jax.export.Exported:
+    pipeline = make_pipeline(model.config, layout.sample_rate, suppress)
+    leaves, structure = jax.tree.flatten(jax.eval_shape(pipeline.init))
+
+    # On plain lists, which an exported function can store and a call handles fastest.
+    def step(params: Params, state: State, *chunk: Any) -> tuple[State, jax.Array]:
+        state, out = pipeline.step(params, jax.tree.unflatten(structure, state), Chunk(*chunk))
+        return jax.tree.leaves(state), out
+
+    block = np.zeros(hops * layout.hop, np.float32)
+    return jax.export.export(jax.jit(step))(model.params, leaves, block, block, np.int32(0))
+
+
 @functools.lru_cache(maxsize=32)
 def _compile(key: _Key, sample_rate: int, suppress: bool, hops: int) -> Compiled:
     model = _load(key)
@@ -95,18 +108,21 @@ def _compile(key: _Key, sample_rate: int, suppress: bool, hops: int) -> Compiled
         if not model.config.get("window", model.config["hop"]) <= _MAX_WINDOW:
             raise ValueError(f"its window is over {_MAX_WINDOW} samples")
         layout = make_layout(model.config, sample_rate)
-        pipeline = make_pipeline(model.config, sample_rate, suppress)
-        block = jax.ShapeDtypeStruct((hops * layout.hop,), np.float32)
-        init = jax.jit(pipeline.init).trace()
-        # As constants, the weights are split into planes once, and cost nothing per call.
-        step = jax.jit(functools.partial(pipeline.step, model.params))
-        traced = step.trace(init.out_info, Chunk(block, block, np.int32(0)))
+        shapes = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", model.params)
+        step = traced_once(
+            repr((model.config, shapes, sample_rate, suppress, hops)),
+            functools.partial(_trace, model, layout, suppress, hops),
+        )
     except Exception as error:  # Flax has no common base for its shape and name errors
         raise InputError(
             f"{key.name}: damaged weights file: they do not fit the model: {first_line(error)}"
         ) from error
-    compiled = traced.lower().compile(compiler_options())
-    return Compiled(layout, init.lower().compile()(), compiled)
+    arguments, _ = step.in_tree.unflatten(step.in_avals)
+    compiled = jax.jit(step.call, donate_argnums=1).lower(*arguments).compile(compiler_options())
+    # As arguments, since XLA stops vectorising the GRU when its weights are constants.
+    params = jax.device_put(model.params)
+    zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in arguments[1]]
+    return Compiled(layout, zeros, functools.partial(compiled, params))
 
 
 _compiling = threading.Lock()

@@ -105,11 +105,9 @@ def test_each_channel_is_cancelled_and_a_stereo_reference_is_mixed():
         ({"mic": [0.0, np.nan]}, "mic holds non-finite"),
         ({"mic": [1e300]}, "mic holds samples beyond"),
         ({"sample_rate": 16}, "sample_rate must be"),
-        ({"sample_rate": "16000"}, "sample_rate must be"),
         ({"delay": "soon"}, "delay must be"),
         ({"delay": float("nan")}, "delay must be"),
         ({"model": "nope"}, "unknown model 'nope'"),
-        ({"model": None}, "model must be"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):

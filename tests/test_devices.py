@@ -84,7 +84,9 @@ def test_training_and_cancelling_lower_for_accelerators(module):
     config = module.get_config()
     state = jax.eval_shape(functools.partial(init_state, config))
     signals = np.zeros((3, 2, 4096), np.float32)
-    batch = Batch(Scene(*signals), np.zeros((2, 8), np.int32), np.float32(0.3))
+    batch = Batch(
+        Scene(*signals), np.zeros((2, 8), np.int32), np.zeros(2, bool), np.array(0.3, "f")
+    )
     cancel = functools.partial(run_whole, config.model.to_dict(), 16000, True)
     for function, inputs in (
         (functools.partial(train_step, config), (state, batch)),

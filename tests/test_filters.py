@@ -130,7 +130,9 @@ def test_pfdkf_identifies_a_linear_convolution():
     mic = np.convolve(ref, response)[:4800]
     config = {"filter": "pfdkf", "hop": 8, "transition": 0.99999, "floor": 0.1}
     state = run_filter(config, {}, ref.reshape(-1, 8), mic.reshape(-1, 8))[0]
-    np.testing.assert_allclose(np.fft.irfft(state.echo_path)[:, :8].ravel(), response, atol=2e-3)
+    np.testing.assert_allclose(
+        np.fft.irfft(state.echo_path.to_complex())[:, :8].ravel(), response, atol=2e-3
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)

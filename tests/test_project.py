@@ -19,9 +19,9 @@ from tests.helpers import ROOT, curve, run, scene
 
 FIXTURES = ROOT / "tests" / "fixtures"
 LAYERS = (
-    {"errors", "compilation", "markup"},
+    {"errors", "markup"},
     {"storage", "plugins"},
-    {"workdirs", "dsp"},
+    {"workdirs", "dsp", "compilation"},
     {"networks", "plotting"},
     {"filters"},
     {"weights", "data"},

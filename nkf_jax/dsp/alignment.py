@@ -14,7 +14,7 @@ MARGIN_SECONDS = 0.003
 
 _TOLERANCE_SECONDS = 0.009
 """An echo up to this far behind the delayed reference is left where the filter has learned it."""
-_DETECTION_UPDATES = 7
+_DETECTION_UPDATES = 8
 """About how long the tracker takes to be sure of a jump."""
 _HALF_KERNEL = 12
 

@@ -41,6 +41,8 @@ class Geometry(NamedTuple):
     lead: int
     """The microphone block ends this far back, so that an echo that leads can be seen."""
     lags: int
+    stride: int
+    """Blocks taken together once the echo is found, to save work where there is no haste."""
 
     @property
     def step(self) -> int:
@@ -63,6 +65,8 @@ class Tracker(NamedTuple):
     """Where it begins."""
     candidate: int = 0
     support: float = 0.0
+    waiting: int = 0
+    """Blocks not yet correlated."""
     jumped: bool = False
     """Whether this update found the echo, or found that it had moved."""
 
@@ -71,13 +75,15 @@ def geometry(sample_rate: int, look_ahead: bool) -> Geometry:
     factor = max(round(sample_rate / 4000), 1)
     rate = sample_rate / factor
     lead = drift.REACH + (int(MAX_LEAD_SECONDS * rate) if look_ahead else 0)
-    return Geometry(factor, lead, lead + int(MAX_DELAY_SECONDS * rate) + drift.REACH)
+    return Geometry(
+        factor, lead, lead + int(MAX_DELAY_SECONDS * rate) + drift.REACH, 2 if look_ahead else 1
+    )
 
 
 def init(sizes: Geometry) -> Tracker:
     return Tracker(
         np.zeros((2, 7 * sizes.factor), np.float32),
-        np.zeros((2, sizes.lags + BLOCK), np.float32),
+        np.zeros((2, sizes.lags + sizes.stride * BLOCK), np.float32),
         np.zeros((2, _SIZE // 2 + 1), np.float32),
         np.zeros(sizes.lags, np.float32),
         np.zeros(sizes.lags, np.float32),
@@ -98,18 +104,21 @@ def _decimate(signals: Float[np.ndarray, "2 samples"], factor: int) -> Float[np.
     return functools.reduce(np.add, (partial[:, i : i + BLOCK, i] for i in range(8)))
 
 
-_TAPER = np.minimum(1, np.minimum(np.arange(BLOCK), np.arange(BLOCK)[::-1]) / 64, dtype=np.float32)
-"""Without it, the blocks' edges correlate with each other."""
+_RAMP = np.arange(64, dtype=np.float32) / 64
 
 
-def _spectra(history: Float[np.ndarray, "2 history"], lead: int) -> Complex[np.ndarray, "2 bins"]:
+def _spectra(
+    history: Float[np.ndarray, "2 history"], sizes: Geometry, span: int
+) -> Complex[np.ndarray, "2 bins"]:
+    """Of the last `span` samples of microphone, and of all the reference that they can echo."""
     padded = np.zeros((2, _SIZE), np.float32)
-    # Differencing takes away any DC offset and most rumble, before they can leak.
-    length = history.shape[1] - 1
-    padded[0, :length] = np.diff(history[0])
-    padded[0, :64] *= _TAPER[:64]
-    padded[0, length - 64 : length] *= _TAPER[-64:]
-    padded[1, :BLOCK] = np.diff(history[1, -lead - BLOCK - 1 : -lead]) * _TAPER
+    pieces = history[0, -sizes.lags - span :], history[1, -sizes.lead - span - 1 : -sizes.lead]
+    for row, piece in zip(padded, pieces, strict=True):
+        # Differencing takes away any DC offset and most rumble, before they can leak.
+        changes = np.subtract(piece[1:], piece[:-1], out=row[: len(piece) - 1])
+        # Sharp edges would correlate with each other.
+        changes[: len(_RAMP)] *= _RAMP
+        changes[-len(_RAMP) :] *= _RAMP[::-1]
     # NumPy would convert unscaled float32 input to float64 on the way.
     return np.fft.rfft(padded, norm="ortho")
 
@@ -117,11 +126,21 @@ def _spectra(history: Float[np.ndarray, "2 history"], lead: int) -> Complex[np.n
 def update(sizes: Geometry, state: Tracker, block: Float[np.ndarray, "2 step"]) -> Tracker:
     signals = np.concatenate([state.undecimated, block], axis=1)
     history = np.concatenate([state.history[:, BLOCK:], _decimate(signals, sizes.factor)], axis=1)
-    state = state._replace(undecimated=signals[:, sizes.step :], history=history, jumped=False)
+    blocks = state.waiting + 1
+    due = state.peak is None or blocks == sizes.stride
+    state = state._replace(
+        undecimated=signals[:, sizes.step :],
+        history=history,
+        waiting=0 if due else blocks,
+        jumped=False,
+    )
+    return _correlate(sizes, state, blocks) if due else state
 
-    spectra = _spectra(history, sizes.lead)
+
+def _correlate(sizes: Geometry, state: Tracker, blocks: int) -> Tracker:
+    spectra = _spectra(state.history, sizes, blocks * BLOCK)
     power = spectra.real**2 + spectra.imag**2
-    if not power.any(axis=1).all():
+    if not power.max(axis=1).all():
         return state._replace(drift=drift.skip(state.drift))
     # The phase transform, softened: blocks far below the usual level count for less.
     powers = 0.98 * state.powers + 0.02 * power
@@ -133,14 +152,14 @@ def update(sizes: Geometry, state: Tracker, block: Float[np.ndarray, "2 step"]) 
 
     # Silence must not wear the correlation away.
     evidence = min(1.0, 4 * float(circular @ circular))
-    memory = 1 - evidence * (1 - (_SEARCH_MEMORY if state.peak is None else _MEMORY))
+    memory = 1 - evidence * (1 - (_SEARCH_MEMORY if state.peak is None else _MEMORY) ** blocks)
     correlation, energy = memory * state.correlation + fresh, memory * state.energy + fresh**2
     state = _follow_peak(
         state._replace(powers=powers, correlation=correlation, energy=energy), fresh
     )
     if state.peak is None or state.jumped:
         return state._replace(drift=drift.skip(state.drift))
-    return state._replace(drift=drift.update(state.drift, fresh, state.peak, BLOCK))
+    return state._replace(drift=drift.update(state.drift, fresh, state.peak, blocks * BLOCK))
 
 
 def _around(values: Float[np.ndarray, " lags"], centre: int, reach: int) -> np.ndarray:

@@ -12,9 +12,10 @@ from jaxtyping import Complex, Float
 REACH = 64
 """Lags on each side of the peak that are looked at."""
 
-_GAP = 4
-"""Updates between the two cross-spectra."""
-_MEMORY = 0.97
+_GAP = 4096
+"""Decimated samples between the two cross-spectra."""
+_MEMORY = 0.885
+"""Per gap."""
 _DEAD_BAND = 12e-6
 """Any filter follows less drift than this unaided, and estimates scatter by about as much."""
 _COHERENT = 0.55
@@ -48,19 +49,19 @@ def update(state: Drift, correlation: Float[np.ndarray, " lags"], peak: int, blo
     centre = min(max(peak, REACH), len(correlation) - REACH)
     spectrum = np.fft.rfft(correlation[centre - REACH : centre + REACH] * _TAPER)
     recent = (*state.recent, (centre, spectrum))
-    if len(recent) <= _GAP:
+    if len(recent) <= _GAP // block:
         return state._replace(recent=recent)
     old_centre, old = recent[0]
     product = spectrum * old.conj() * np.exp(-1j * _ANGLES * (centre - old_centre))
-    turn = (_MEMORY * state.turn + product).astype(np.complex64)
+    turn = (_MEMORY ** (block / _GAP) * state.turn + product).astype(np.complex64)
     state = Drift(recent[1:], turn, state.pairs + 1, state.rate)
 
     fit = (_STEERING @ turn).real
     best = int(fit[1:-1].argmax()) + 1
     below, top, above = fit[best - 1 : best + 2]
-    if state.pairs < 6 or top <= max(_COHERENT * np.abs(turn).sum(), below, above):
+    if state.pairs * block < 1.5 * _GAP or top <= max(_COHERENT * np.abs(turn).sum(), below, above):
         return state
     vertex = 0.5 * (below - above) / (below - 2 * top + above)
-    rate = float(_SHIFTS[best] + vertex * (_SHIFTS[1] - _SHIFTS[0])) / (_GAP * block)
+    rate = float(_SHIFTS[best] + vertex * (_SHIFTS[1] - _SHIFTS[0])) / _GAP
     # It takes twice the dead band to start, so that a steady clock is left alone.
     return state._replace(rate=rate if abs(rate) > _DEAD_BAND * (1 if state.rate else 2) else 0.0)

@@ -11,7 +11,7 @@ from nkf_jax.compilation import compiler_options
 from nkf_jax.dsp.audio import Signal
 from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.filters.pipeline import run_whole
-from nkf_jax.filters.protocol import BASE_RATE
+from nkf_jax.filters.protocol import BASE_RATE, Params
 from nkf_jax.weights.archive import Model
 
 
@@ -22,14 +22,20 @@ def batch_size() -> int:
 
 def batch_runner(model: Model, suppress: bool) -> Callable[[Sequence[Clip]], list[Signal]]:
     """The clips must be equally long."""
-    run = functools.partial(run_whole, model.config, BASE_RATE, suppress, model.params)
+    run = functools.partial(run_whole, model.config, BASE_RATE, suppress)
 
-    def on_device(ref: jax.Array, mic: jax.Array) -> jax.Array:
-        return run(ref[0], mic[0])[None] if len(ref) == 1 else jax.vmap(run)(ref, mic)
+    def on_device(params: Params, ref: jax.Array, mic: jax.Array) -> jax.Array:
+        if len(ref) == 1:
+            return run(params, ref[0], mic[0])[None]
+        return jax.vmap(run, (None, 0, 0))(params, ref, mic)
 
     mesh, scenes = Mesh(np.array(jax.local_devices()), ("data",)), PartitionSpec("data")
     sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=scenes, out_specs=scenes, check_vma=False
+        on_device,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), scenes, scenes),
+        out_specs=scenes,
+        check_vma=False,
     )
     compiled = jax.jit(sharded, compiler_options=compiler_options())
 
@@ -40,7 +46,7 @@ def batch_runner(model: Model, suppress: bool) -> Callable[[Sequence[Clip]], lis
         for start in range(0, len(padded), size):
             batch = padded[start : start + size]
             ref, mic = np.stack([c.ref for c in batch]), np.stack([c.mic for c in batch])
-            outputs.extend(np.asarray(compiled(ref, mic)))
+            outputs.extend(np.asarray(compiled(model.params, ref, mic)))
         return outputs[: len(clips)]
 
     return runner

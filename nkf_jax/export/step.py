@@ -1,4 +1,4 @@
-"""Writes a model's guarded step as ONNX. docs/deployment.md describes the graph's interface."""
+"""Writes a model's guarded step as ONNX. docs/formats.md describes the graph's interface."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +12,13 @@ from nkf_jax.commands.recording import same_file
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.filters.guard import guarded
-from nkf_jax.filters.protocol import Frame, Layout, make_filter, make_layout, spectral_level
+from nkf_jax.filters.protocol import (
+    Frame,
+    Layout,
+    make_filter,
+    make_layout,
+    spectral_level,
+)
 from nkf_jax.models import load_model
 from nkf_jax.storage import atomic_path
 from nkf_jax.weights.archive import Model
@@ -21,23 +27,20 @@ INTERFACE_VERSION = 1
 
 
 def flat_step(model: Model, layout: Layout, suppress: bool) -> tuple[Callable[..., tuple], int]:
-    """Returns the step on plain real tensors, and the size of its state.
-
-    The state's first value says whether it has been used, so a caller starts from zeros.
-    """
+    """Returns the step on plain real tensors, and the size of its state."""
     filter_ = guarded(make_filter(model.config, layout), layout, suppress)
     initial, unravel = ravel_pytree(filter_.init())
+    params = jax.tree.map(jnp.asarray, model.params)
     level = spectral_level(model.config, layout)
 
     def step(
         ref: Float[Array, "2 bins"], mic: Float[Array, "2 bins"], state: Float[Array, " state"]
     ) -> tuple[Float[Array, "2 bins"], Float[Array, " state"]]:
         frame = Frame(*(Planes(*jnp.unstack(spectrum * level)) for spectrum in (ref, mic)))
-        previous = unravel(jnp.where(state[0] > 0, state[1:], initial))
-        following, out = filter_.step(model.params, previous, frame)
-        return jnp.stack(out) / level, jnp.concatenate([jnp.ones(1), ravel_pytree(following)[0]])
+        following, out = filter_.step(params, unravel(state), frame)
+        return jnp.stack(out) / level, ravel_pytree(following)[0]
 
-    return step, 1 + len(initial)
+    return step, initial.size
 
 
 def export_step(model_name: str, path: Path, sample_rate: int, suppress: bool) -> None:

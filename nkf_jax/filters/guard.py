@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from nkf_jax.filters.protocol import Filter, Layout, Params, State
+from nkf_jax.filters.protocol import Filter, Layout, Params, State, choose
 
 LOUDEST = 1.7
 """Output energy over the microphone's, above which the microphone is passed instead."""
@@ -19,6 +19,8 @@ PATIENCE_SECONDS = 0.3
 
 
 class GuardState(NamedTuple):
+    running: Float[Array, ""]
+    """0 makes the next step start afresh, so a state of all zeros is an initial state."""
     inner: State
     headroom: Float[Array, ""]
     strikes: Float[Array, ""]
@@ -28,19 +30,16 @@ def _energy(frame: Any) -> Float[Array, ""]:
     return jnp.sum(sum(part**2 for part in jax.tree.leaves(frame)))
 
 
-def _choose(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
 def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
     """Wraps a filter so that it gives one output, which is finite and never a blast."""
     seconds = layout.hop / layout.sample_rate
     memory = max(1 - seconds / MEMORY_SECONDS, 0.0)
 
     def init() -> GuardState:
-        return GuardState(filter_.init(), jnp.zeros(()), jnp.zeros(()))
+        return GuardState(jnp.zeros(()), filter_.init(), jnp.zeros(()), jnp.zeros(()))
 
     def step(params: Params, state: GuardState, frame: Any) -> tuple[GuardState, Any]:
+        state = choose(state.running > 0, state, init())
         inner, output = filter_.step(params, state.inner, frame)
         out = output.suppressed if suppress else output.filtered
         mic_energy, filtered_energy = _energy(frame.mic), _energy(output.filtered)
@@ -54,7 +53,7 @@ def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
         verdict = jnp.where(behaves, -seconds, jnp.where(mic_energy > 0, seconds, 0.0))
         strikes = jnp.maximum(state.strikes + verdict, 0.0)
         restart = (strikes > PATIENCE_SECONDS) | ~jnp.isfinite(filtered_energy)
-        state = _choose(restart, init(), GuardState(inner, headroom, strikes))
-        return state, _choose(audible, out, frame.mic)
+        state = GuardState(jnp.where(restart, 0.0, jnp.ones(())), inner, headroom, strikes)
+        return state, choose(audible, out, frame.mic)
 
     return Filter(init, step, filter_.init_params)

@@ -26,6 +26,7 @@ from nkf_jax.filters.protocol import (
     Layout,
     Output,
     Params,
+    choose,
     for_each_bin,
     over_bins,
 )
@@ -75,8 +76,8 @@ def build(layout: Layout, network: Mapping[str, Any], taps: int = 4) -> Filter:
         )
         magnitude = jnp.sum(jnp.sqrt(lax.stop_gradient(ref_taps.power()))) / taps
         silent = lax.pmean(magnitude, BINS) < SILENCE
-        echo_path, path_change, memory, out = jax.tree.map(
-            lambda held, moved: jnp.where(silent, held, moved),
+        echo_path, path_change, memory, out = choose(
+            silent,
             (state.echo_path, state.path_change, state.memory, frame.mic),
             (echo_path, path_change, memory, posterior_error),
         )

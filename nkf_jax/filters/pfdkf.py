@@ -16,14 +16,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import TINY, smooth
 from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params
 
 
 class State(NamedTuple):
     last_block: Float[Array, " hop"]
-    ref_spectra: Complex[Array, "partitions bins"]
-    echo_path: Complex[Array, "partitions bins"]
+    ref_spectra: Planes
+    echo_path: Planes
     variance: Float[Array, "partitions bins"]
     noise_power: Float[Array, " bins"]
 
@@ -44,29 +45,36 @@ def build(
     hop = layout.hop
 
     def init() -> State:
-        spectra = jnp.zeros((partitions, hop + 1), jnp.complex64)
-        variance = jnp.full(spectra.shape, initial_variance, jnp.float32)
+        spectra = Planes.zeros(partitions, hop + 1)
+        variance = jnp.full(spectra.re.shape, initial_variance, jnp.float32)
         return State(jnp.zeros(hop), spectra, spectra, variance, jnp.zeros(hop + 1))
 
     def step(params: Params, state: State, frame: Frame) -> tuple[State, Output]:
         newest = jnp.fft.rfft(jnp.concatenate([state.last_block, frame.ref]))
-        ref_spectra = jnp.concatenate([newest[None], state.ref_spectra[:-1]])
+        ref_spectra = jnp.concatenate([newest[None], state.ref_spectra.to_complex()[:-1]])
+        echo_path = state.echo_path.to_complex()
 
         def error(echo_path: Complex[Array, "partitions bins"]) -> Float[Array, " hop"]:
             return frame.mic - jnp.fft.irfft((ref_spectra * echo_path).sum(axis=0))[hop:]
 
-        prior_error = jnp.fft.rfft(jnp.pad(error(state.echo_path), (hop, 0)))
+        prior_error = jnp.fft.rfft(jnp.pad(error(echo_path), (hop, 0)))
         noise_power = smooth(state.noise_power, _power(prior_error), noise_memory)
         ref_power = _power(ref_spectra)
         error_variance = (state.variance * ref_power).sum(axis=0) + noise_weight * noise_power
         step_size = state.variance / (error_variance[None] + TINY)
         change = jnp.fft.irfft(step_size * ref_spectra.conj() * prior_error[None])
         # Half of each response must stay zero, or the convolution would be circular.
-        echo_path = state.echo_path + jnp.fft.rfft(change[:, :hop], 2 * hop)
+        echo_path += jnp.fft.rfft(change[:, :hop], 2 * hop)
         variance = transition**2 * (1 - 0.5 * step_size * ref_power) * state.variance
         variance += (1 - transition**2) * (_power(echo_path) + floor)
         out = error(echo_path)
-        state = State(frame.ref, ref_spectra, transition * echo_path, variance, noise_power)
+        state = State(
+            frame.ref,
+            Planes.of(ref_spectra),
+            Planes.of(transition * echo_path),
+            variance,
+            noise_power,
+        )
         return state, Output(out, out)
 
     return Filter(init, step)

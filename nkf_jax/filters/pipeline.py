@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -32,8 +33,8 @@ class Chunk(NamedTuple):
 
 
 class PipelineState(NamedTuple):
-    ref_history: Float[Array, " overlap"]
-    mic_history: Float[Array, " overlap"]
+    history: Float[Array, "2 overlap"]
+    """Reference and microphone."""
     pending: Float[Array, " overlap"]
     inner: State
 
@@ -47,14 +48,15 @@ def make_pipeline(config: ModelConfig, sample_rate: int, suppress: bool) -> Filt
 
     def init() -> PipelineState:
         empty = jnp.zeros(layout.window - hop)
-        return PipelineState(empty, empty, empty, filter_.init())
+        return PipelineState(jnp.stack([empty, empty]), empty, filter_.init())
 
     def on_spectra(params: Params, state: PipelineState, block: Chunk) -> tuple[State, Array]:
-        ref_history, ref = stft.analyse(state.ref_history, block.ref * level, hop)
-        mic_history, mic = stft.analyse(state.mic_history, block.mic * level, hop)
+        # One FFT call for both, since planning it costs more than a single frame's work.
+        signals = jnp.stack([block.ref, block.mic]) * level
+        history, (ref, mic) = jax.vmap(stft.analyse, (0, 0, None))(state.history, signals, hop)
         inner, spectra = scan(filter_, params, state.inner, Frame(Planes.of(ref), Planes.of(mic)))
         pending, out = stft.synthesise(state.pending, spectra.to_complex(), hop, block.remaining)
-        return PipelineState(ref_history, mic_history, pending, inner), out / level
+        return PipelineState(history, pending, inner), out / level
 
     def on_samples(params: Params, state: PipelineState, block: Chunk) -> tuple[State, Array]:
         frames = Frame(block.ref.reshape(-1, hop), block.mic.reshape(-1, hop))

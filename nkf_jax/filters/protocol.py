@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nkf_jax import plugins
 from nkf_jax.errors import InputError
@@ -115,6 +115,11 @@ def scan(filter_: Filter, params: Params, state: State, frames: Frame) -> tuple[
     # Under grad, recomputing a step is three times as fast as storing its intermediates.
     step = jax.checkpoint(filter_.step, prevent_cse=False)
     return lax.scan(lambda state, frame: step(params, state, frame), state, frames)
+
+
+def choose(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+    """`where`, over whole trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def count_values(params: Params) -> int:

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from nkf_jax.data.sampler import Sampler
@@ -27,11 +27,14 @@ class Stage(NamedTuple):
     scenes: int
     bins: int
     loss_power: float
+    headset_share: float
 
 
 class Batch(NamedTuple):
     scenes: Scene
     bins: Int[np.ndarray | Array, "scenes bins"]
+    headset: Bool[np.ndarray | Array, " scenes"]
+    """Scenes whose echo is left out of the mix, while the reference plays on."""
     loss_power: Float[np.ndarray | Array, ""]
 
 
@@ -74,7 +77,9 @@ def make_batches(
         samples = round(stage.seconds * BASE_RATE)
         scenes = [scene(int(row), int(numbers[row]), samples) for row in own_rows]
         bins = sample_bins(rng, stage.scenes, stage.bins, total_bins, config.data.low_bin_bias)
-        return Batch(stack_scenes(scenes), bins[own_rows], np.asarray(stage.loss_power, np.float32))
+        headset = rng.random(stage.scenes) < stage.headset_share
+        power = np.asarray(stage.loss_power, np.float32)
+        return Batch(stack_scenes(scenes), bins[own_rows], headset[own_rows], power)
 
     return batch
 

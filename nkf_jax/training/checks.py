@@ -42,6 +42,8 @@ def check_config(config: ConfigDict) -> None:
             )
         if stage.seconds * BASE_RATE < layout.window:
             raise InputError(f"curriculum.seconds: {stage.seconds} is shorter than a window")
+        if not 0 <= stage.headset_share <= 1:
+            raise InputError(f"curriculum.headset_share: {stage.headset_share} is not from 0 to 1")
         if stage.bins < 0 or stage.loss_power <= 0:
             raise InputError("curriculum: bins must be 0 or more, and loss_power above 0")
 

@@ -52,8 +52,8 @@ def replicate(mesh: Mesh, tree: Any) -> Any:
 
 def shard_batch(mesh: Mesh, batch: Batch) -> Batch:
     """Joins every host's scenes into one batch, split over the devices."""
-    scenes, bins = _place(mesh, (batch.scenes, batch.bins), "data")
-    return Batch(scenes, bins, replicate(mesh, batch.loss_power))
+    scenes, bins, headset = _place(mesh, (batch.scenes, batch.bins, batch.headset), "data")
+    return Batch(scenes, bins, headset, replicate(mesh, batch.loss_power))
 
 
 def compile_step(

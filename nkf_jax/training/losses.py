@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
 from nkf_jax.dsp.planes import Planes
@@ -44,8 +44,17 @@ def compressed_error(out: Planes, near: Planes, config: ConfigDict) -> Float[Arr
     return jnp.mean(0.7 * magnitude_error + 0.3 * (out - near).power())
 
 
+def headset_error(out: Planes, near: Planes, headset: Bool[Array, " bins"]) -> Float[Array, ""]:
+    """Plain squared error where there is no echo. The other losses forgive a clipped syllable."""
+    return jnp.mean((out - near).power() * headset[None])
+
+
 def total_loss(
-    output: Output, near: Planes, power: Float[Array, ""], config: ConfigDict
+    output: Output,
+    near: Planes,
+    headset: Bool[Array, " bins"],
+    power: Float[Array, ""],
+    config: ConfigDict,
 ) -> Float[Array, ""]:
     """A model that suppresses is also held to its filter's output, or it learns to mute."""
     filtered = echo_error(output.filtered, near, power, config)
@@ -55,4 +64,5 @@ def total_loss(
         config.filtered_weight * filtered
         + config.suppressed_weight * echo_error(output.suppressed, near, power, config)
         + compressed_error(output.suppressed, near, config)
+        + config.headset_weight * headset_error(output.suppressed, near, headset)
     )

@@ -17,6 +17,7 @@ from nkf_jax.filters.protocol import (
     Frame,
     Params,
     State,
+    choose,
     make_filter,
     make_layout,
     scan,
@@ -100,7 +101,9 @@ def batch_loss(
         return Planes.of(sampled.swapaxes(0, 1).reshape(full.shape[1], -1))
 
     near = spectra(batch.scenes.near)
-    frames = Frame(spectra(batch.scenes.ref), spectra(batch.scenes.echo) + near)
+    headset = jnp.repeat(batch.headset, batch.bins.shape[1])
+    echo = spectra(batch.scenes.echo).scale(~headset[None])
+    frames = Frame(spectra(batch.scenes.ref), echo + near)
     frequencies = jnp.asarray(layout.frequencies)[batch.bins.ravel()]
     layout = layout._replace(frequencies=frequencies, scenes=scenes)
     filter_ = make_filter(config.model.to_dict(), layout)
@@ -114,7 +117,7 @@ def batch_loss(
         noise = jax.random.normal(noise_key, (2, *state.echo_path.re.shape))
         state = state._replace(echo_path=Planes(*(config.noise_start.scale * noisy * noise)))
     _, output = scan(filter_, params, state, frames)
-    return total_loss(output, near, jnp.asarray(batch.loss_power), config.loss)
+    return total_loss(output, near, headset, jnp.asarray(batch.loss_power), config.loss)
 
 
 def train_step(
@@ -129,8 +132,8 @@ def train_step(
     updates, optimizer = make_optimizer(config.optimizer).update(
         gradient, state.optimizer, state.params
     )
-    params, optimizer = jax.tree.map(
-        lambda moved, held: jnp.where(finite, moved, held),
+    params, optimizer = choose(
+        finite,
         (optax.apply_updates(state.params, updates), optimizer),
         (state.params, state.optimizer),
     )

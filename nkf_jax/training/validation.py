@@ -26,7 +26,9 @@ def make_validator(config: ConfigDict, sampler: Sampler) -> Callable[[Params], d
     bins = sample_bins(
         np.random.default_rng(0), len(scenes), LOSS_BINS, total_bins, config.data.low_bin_bias
     )
-    batch = Batch(stack_scenes(scenes), bins, np.asarray(stages(config)[-1].loss_power, np.float32))
+    last = stages(config)[-1]
+    headset = np.arange(len(scenes)) < round(last.headset_share * len(scenes))
+    batch = Batch(stack_scenes(scenes), bins, headset, np.asarray(last.loss_power, np.float32))
     compile_ = functools.partial(jax.jit, compiler_options=compiler_options(config.quick_compile))
     loss = compile_(functools.partial(batch_loss, config))
     cancel = compile_(functools.partial(run_whole, config.model.to_dict(), BASE_RATE, True))
