@@ -1,4 +1,13 @@
-"""The default model."""
+"""The learned Kalman filter, with the recipe of the shipped `default` weights.
+
+    python -m experiments.train --config configs/default.py \
+        --config.data.speech=data/LibriSpeech/train-clean-100 \
+        --config.data.device.measured_rooms=ROOMS \
+        --config.data.device.noise=NOISE --config.data.device.music=MUSIC
+
+About 55 minutes on one core, to a validation ERLE of about 15 dB. The last three folders are
+optional; docs/model-card.md says what the shipped weights used.
+"""
 
 from ml_collections import ConfigDict
 

@@ -1,4 +1,11 @@
-"""The paper's network."""
+"""The paper's network, with the recipe of the shipped `paper` weights.
+
+    python -m experiments.train --config configs/paper.py \
+        --config.data.speech=data/LibriSpeech/train-clean-100
+
+About 40 minutes on one core, to a validation ERLE of about 18 dB. docs/training.md explains every
+key, and where the recipe departs from the paper's.
+"""
 
 from ml_collections import ConfigDict
 

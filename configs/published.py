@@ -18,6 +18,6 @@ def get_config(folder: str = "data/published") -> ConfigDict:
     config.aligned_recordings = tuple(f"{s}={folder}/{s}/scenes" for s in ("dt", "dt-epc"))
     systems = ("PNLMS", "PFDKF", "TFDKF", "Meta-AF")
     published = (f"{s} (published)=outputs:{folder}/{{set}}/{s}" for s in systems)
-    config.rows = (*published, *config.rows)
+    config.rows = (*published, *(row for row in config.rows if "=peer:" not in row))
     config.common_scenes_only = True
     return config

@@ -13,4 +13,5 @@ from configs import table1
 def get_config() -> ConfigDict:
     config = table1.get_config()
     config.synthetic.update(far="", near="", rooms="decaying", scenes=3, seconds=4.0)
+    config.rows = tuple(row for row in config.rows if "=peer:" not in row)
     return config

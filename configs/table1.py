@@ -1,4 +1,10 @@
-"""Table 1 of the paper."""
+"""Table 1 of the paper, and its ERLE figure.
+
+    nkf-jax download dev-clean && nkf-jax download test-clean
+    python -m experiments.evaluate --config configs/table1.py [--config.released=nkf_epoch70.pt]
+
+About an hour on one core. docs/evaluation.md has the results, and explains every key.
+"""
 
 from ml_collections import ConfigDict
 
@@ -26,6 +32,8 @@ def get_config() -> ConfigDict:
                 "NKF (ours)=paper",
                 "Default, filter only=filter:default",
                 "Default=default",
+                "Speex=peer:speex",
+                "WebRTC AEC3=peer:aec3",
             ),
             "extra_rows": (),
             "common_scenes_only": False,

@@ -18,7 +18,8 @@ _MEMORY = 0.885
 """Per gap."""
 _DEAD_BAND = 12e-6
 """Any filter follows less drift than this unaided, and estimates scatter by about as much."""
-_COHERENT = 0.55
+_COHERENT = 0.45
+"""Below this, the path itself is moving, and a slope would be chance."""
 
 _SHIFTS = np.linspace(-2.6, 2.6, 53)
 """In lags per gap: up to 600 ppm."""
@@ -31,6 +32,8 @@ class Drift(NamedTuple):
     recent: tuple[tuple[int, Complex[np.ndarray, " bins"]], ...]
     """The last few cross-spectra, each with the lag at its centre."""
     turn: Complex[np.ndarray, " bins"]
+    mass: float = 0.0
+    """What `turn` would add up to, were every product in phase."""
     pairs: int = 0
     rate: float = 0.0
     """Samples of delay gained per sample."""
@@ -53,13 +56,15 @@ def update(state: Drift, correlation: Float[np.ndarray, " lags"], peak: int, blo
         return state._replace(recent=recent)
     old_centre, old = recent[0]
     product = spectrum * old.conj() * np.exp(-1j * _ANGLES * (centre - old_centre))
-    turn = (_MEMORY ** (block / _GAP) * state.turn + product).astype(np.complex64)
-    state = Drift(recent[1:], turn, state.pairs + 1, state.rate)
+    memory = _MEMORY ** (block / _GAP)
+    turn = (memory * state.turn + product).astype(np.complex64)
+    mass = memory * state.mass + float(np.abs(product).sum())
+    state = Drift(recent[1:], turn, mass, state.pairs + 1, state.rate)
 
     fit = (_STEERING @ turn).real
     best = int(fit[1:-1].argmax()) + 1
     below, top, above = fit[best - 1 : best + 2]
-    if state.pairs * block < 1.5 * _GAP or top <= max(_COHERENT * np.abs(turn).sum(), below, above):
+    if state.pairs * block < 1.5 * _GAP or top <= max(_COHERENT * mass, below, above):
         return state
     vertex = 0.5 * (below - above) / (below - 2 * top + above)
     rate = float(_SHIFTS[best] + vertex * (_SHIFTS[1] - _SHIFTS[0])) / _GAP

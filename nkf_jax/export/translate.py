@@ -5,7 +5,7 @@ Whatever depends on constants alone is computed here, so complex weights reach t
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import onnx
@@ -28,7 +28,7 @@ _DIRECT = {
 }  # fmt: skip
 
 
-def _integers(values: Sequence[int]) -> np.ndarray:
+def _integers(values: Sequence[SupportsIndex]) -> np.ndarray:
     return np.array(values, np.int64)
 
 
@@ -51,7 +51,7 @@ class _Graph:
         self.nodes.append(helper.make_node(kind, [*map(self.name, inputs)], [output], **attributes))
         return output
 
-    def reshape(self, x: Value, shape: Sequence[int]) -> str:
+    def reshape(self, x: Value, shape: Sequence[SupportsIndex]) -> str:
         return self.node("Reshape", x, _integers(shape))
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
@@ -123,7 +123,7 @@ class _Graph:
             case "split":
                 edges, axes = np.cumsum([0, *params["sizes"]]), _integers([params["axis"]])
                 spans = zip(edges[:-1, None], edges[1:, None], strict=True)
-                return [self.node("Slice", x, _integers(a), _integers(b), axes) for a, b in spans]
+                return [self.node("Slice", x, a, b, axes) for a, b in spans]
             case "reduce_sum":
                 axes = _integers(params["axes"])
                 return self.node("ReduceSum", x, axes, keepdims=0, noop_with_empty_axes=1)

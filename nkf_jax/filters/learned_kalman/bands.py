@@ -34,11 +34,12 @@ def make_bands(layout: Layout, count: int) -> Bands:
     """
     xp = layout.frequencies.__array_namespace__()
     frequencies = layout.frequencies.reshape(layout.scenes, 1, -1)
-    position = (count - 1) * xp.sqrt(xp.minimum(frequencies / (BASE_RATE / 2), 1.0))
+    pitch = xp.sqrt(xp.minimum(frequencies / (BASE_RATE / 2), 1.0))
+    position = (count - 1) * pitch
     centres = np.arange(count, dtype=np.float32).reshape(1, count, 1)
     spreading = xp.maximum(1 - abs(position - centres), 0.0)
     # At 8 kHz the top bands have no bins of their own, and hear the highest there are.
     reachable = xp.minimum(centres, position[..., -1:])
-    pooling = xp.maximum(1 - abs(position - reachable), 0.0) * xp.gradient(position, axis=2)
+    pooling = xp.maximum(1 - abs(position - reachable), 0.0) * xp.gradient(pitch, axis=2)
     pooling = pooling / (pooling.sum(axis=2, keepdims=True) + 1e-9)
     return Bands(pooling.swapaxes(1, 2), spreading)

@@ -1,0 +1,18 @@
+"""Real recordings, by AECMOS, beside WebRTC AEC3 and Speex.
+
+    python -m experiments.evaluate --config configs/real.py \
+        --config.recordings='("blind=BLIND_SET","other=MORE_PAIRS")'
+
+About 4 minutes for 37 pairs. docs/evaluation.md has the results.
+"""
+
+from ml_collections import ConfigDict
+
+from configs import table1
+
+
+def get_config() -> ConfigDict:
+    config = table1.get_config()
+    config.synthetic.scenes = 0
+    config.rows = ("Microphone=mic", *config.rows)
+    return config

@@ -1,0 +1,33 @@
+"""Short runs of the default model, each with one choice undone.
+
+    python -m experiments.sweep --config configs/sweeps/ablation.py \
+        --config.base.data.speech=data/LibriSpeech/train-clean-100
+
+Add the three `data.device` folders of configs/default.py, under `base`. About 12 minutes.
+configs/ablation.py then scores the trials, and docs/model-card.md has the result.
+"""
+
+from ml_collections import ConfigDict
+
+from configs import default
+
+
+def get_config() -> ConfigDict:
+    base = default.get_config()
+    base.steps = base.optimizer.decay_steps = base.validation.every = 700
+    base.validation.scenes = 4
+    base.curriculum.update(
+        start=(0,),
+        seconds=(2.0,),
+        scenes=(12,),
+        bins=(32,),
+        loss_power=(0.3,),
+        headset_share=(0.15,),
+    )
+    variants = (
+        {},
+        {"data.device.share": 0.0},
+        {"loss.headset_weight": 0.0},
+        {"model.bands": 1},
+    )
+    return ConfigDict({"base": base, "variants": variants})
