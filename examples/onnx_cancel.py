@@ -16,19 +16,19 @@ def cancel(session: onnxruntime.InferenceSession, ref: np.ndarray, mic: np.ndarr
     """`ref` is already delayed, and as long as `mic`."""
     facts = session.get_modelmeta().custom_metadata_map
     window, hop = int(facts["window"]), int(facts["hop"])
-    analysis = np.hanning(window + 1)[:-1]
-    synthesis = analysis / np.tile((analysis**2).reshape(-1, hop).sum(axis=0), window // hop)
+    taper = np.hanning(window + 1)[:-1]
 
-    # Silence before the start and after the end, so that every sample is in all of its frames.
-    signals = np.pad(np.stack([ref, mic]), ((0, 0), (window - hop, window)))
-    out = np.zeros(signals.shape[1])
+    # The last frame is the last one whose centre is inside the signal.
+    signals = np.pad(np.stack([ref, mic]), ((0, 0), (window - hop, window // 2)))
+    out, weight = np.zeros((2, signals.shape[1]))
     state = np.zeros(session.get_inputs()[2].shape, np.float32)
     for start in range(0, len(out) - window + 1, hop):
-        spectra = np.fft.rfft(signals[:, start : start + window] * analysis)
+        spectra = np.fft.rfft(signals[:, start : start + window] * taper)
         planes = np.stack([spectra.real, spectra.imag], axis=1).astype(np.float32)
         cleaned, state = session.run(None, {"ref": planes[0], "mic": planes[1], "state": state})
-        out[start : start + window] += np.fft.irfft(cleaned[0] + 1j * cleaned[1]) * synthesis
-    return out[window - hop :][: len(mic)]
+        out[start : start + window] += np.fft.irfft(cleaned[0] + 1j * cleaned[1]) * taper
+        weight[start : start + window] += taper**2
+    return (out / np.maximum(weight, 1e-6))[window - hop :][: len(mic)]
 
 
 def main() -> None:

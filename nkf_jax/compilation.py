@@ -4,11 +4,18 @@ import contextlib
 import functools
 import hashlib
 import os
+import pickle
+import platform
+import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 from nkf_jax.errors import InputError
 from nkf_jax.storage import atomic_path
@@ -41,37 +48,48 @@ def compiler_options(quick: bool = False) -> dict[str, Any]:
     return {name: value for name, value in options.items() if _accepted({name: value})}
 
 
-_trace_folder: Path | None = None
+_cache_folder: Path | None = None
 
 
 def cache_on_disk() -> None:
-    """Only the command calls this: the library leaves JAX's settings and the disk alone."""
-    global _trace_folder
+    """Only the command calls this, and it gives way to a cache that the user has set up in JAX."""
+    global _cache_folder
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with contextlib.suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "nkf-jax")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            _trace_folder = folder
+        # The cache holds machine code, so nobody else may be able to write there.
+        status = folder.stat()
+        if os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
+            _cache_folder = folder
 
 
-def traced_once(key: str, trace: Callable[[], jax.export.Exported]) -> jax.export.Exported:
-    """JAX's cache saves compiling, but not tracing, which would be a third of a short run."""
-    if _trace_folder is None:
-        return trace()
-    name = hashlib.sha256(f"{key} {jax.__version__} {jax.default_backend()}".encode())
+def _fingerprint(key: str) -> str:
+    """Changes with this package's code, with JAX, and with the processor."""
+    info = Path("/proc/cpuinfo")
+    features = re.search(r"(?im)^(flags|features).*", info.read_text() if info.exists() else "")
+    machine = features[0] if features else platform.node(), jax.local_devices()[0].device_kind
+    software = sys.version, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
+    digest = hashlib.sha256(repr((key, machine, software)).encode())
     for source in sorted(Path(__file__).parent.rglob("*.py")):
-        name.update(source.read_bytes())
-    path = _trace_folder / f"{name.hexdigest()}.trace"
-    with contextlib.suppress(OSError):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def compiled_once(key: str, compile_: Callable[[], Compiled]) -> Compiled:
+    """JAX's own cache saves compiling but not tracing, which would be a third of a short run."""
+    if _cache_folder is None:
+        return compile_()
+    path = _cache_folder / _fingerprint(key)
+    with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
         stored = path.read_bytes()
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            return jax.export.deserialize(bytearray(stored[32:]))
-    traced = trace()
-    data = traced.serialize()
+            return serialize_executable.deserialize_and_load(
+                *pickle.loads(stored[32:]), execution_devices=jax.local_devices()[:1]
+            )
+    compiled = compile_()
+    data = pickle.dumps(serialize_executable.serialize(compiled))
     with contextlib.suppress(InputError), atomic_path(path) as scratch:
         scratch.write_bytes(hashlib.sha256(data).digest() + data)
-    return traced
+    return compiled

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nkf_jax.compilation import compiler_options, traced_once
+from nkf_jax.compilation import compiled_once, compiler_options
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.filters.pipeline import Chunk, make_pipeline
 from nkf_jax.filters.protocol import Layout, Params, State, make_layout
@@ -88,41 +88,38 @@ def load_model(model: ModelName) -> Model:
     return _load(_key(model))
 
 
-def _trace(model: Model, layout: Layout, suppress: bool, hops: int) -> jax.export.Exported:
+def _lower(model: Model, layout: Layout, suppress: bool, hops: int) -> jax.stages.Lowered:
     pipeline = make_pipeline(model.config, layout.sample_rate, suppress)
     leaves, structure = jax.tree.flatten(jax.eval_shape(pipeline.init))
 
-    # On plain lists, which an exported function can store and a call handles fastest.
+    # On plain lists, which a call handles fastest. The weights are arguments, since XLA stops
+    # vectorising the GRU when they are constants.
     def step(params: Params, state: State, *chunk: Any) -> tuple[State, jax.Array]:
         state, out = pipeline.step(params, jax.tree.unflatten(structure, state), Chunk(*chunk))
         return jax.tree.leaves(state), out
 
     block = np.zeros(hops * layout.hop, np.float32)
-    return jax.export.export(jax.jit(step))(model.params, leaves, block, block, np.int32(0))
+    return jax.jit(step, donate_argnums=1).lower(model.params, leaves, block, block, np.int32(0))
 
 
 @functools.lru_cache(maxsize=32)
 def _compile(key: _Key, sample_rate: int, suppress: bool, hops: int) -> Compiled:
     model = _load(key)
+    shapes = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", model.params)
     try:
         if not model.config.get("window", model.config["hop"]) <= _MAX_WINDOW:
             raise ValueError(f"its window is over {_MAX_WINDOW} samples")
         layout = make_layout(model.config, sample_rate)
-        shapes = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", model.params)
-        step = traced_once(
+        step = compiled_once(
             repr((model.config, shapes, sample_rate, suppress, hops)),
-            functools.partial(_trace, model, layout, suppress, hops),
+            lambda: _lower(model, layout, suppress, hops).compile(compiler_options()),
         )
     except Exception as error:  # Flax has no common base for its shape and name errors
         raise InputError(
             f"{key.name}: damaged weights file: they do not fit the model: {first_line(error)}"
         ) from error
-    arguments, _ = step.in_tree.unflatten(step.in_avals)
-    compiled = jax.jit(step.call, donate_argnums=1).lower(*arguments).compile(compiler_options())
-    # As arguments, since XLA stops vectorising the GRU when its weights are constants.
-    params = jax.device_put(model.params)
-    zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in arguments[1]]
-    return Compiled(layout, zeros, functools.partial(compiled, params))
+    zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in step.args_info[0][1]]
+    return Compiled(layout, zeros, functools.partial(step, jax.device_put(model.params)))
 
 
 _compiling = threading.Lock()

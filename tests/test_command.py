@@ -78,6 +78,22 @@ def test_wav_from_a_pipe_has_no_length(command, tmp_path, length):
     assert (tmp_path / "piped.wav").read_bytes() == (tmp_path / "out.wav").read_bytes()
 
 
+def test_the_cache_of_compiled_code_is_reused_and_survives_damage(command, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+    def clean():
+        files = "-x", tmp_path / "ref.wav", "-y", tmp_path / "mic.wav", "-o", tmp_path / "out.wav"
+        run("-m", "nkf_jax", "cancel", "--model=pfdkf", *files)
+        (entry,) = (tmp_path / "nkf-jax").iterdir()
+        return entry, entry.stat().st_mtime_ns, (tmp_path / "out.wav").read_bytes()
+
+    first = clean()
+    assert clean() == first
+    first[0].write_bytes(first[0].read_bytes()[:-9])
+    assert clean()[2] == first[2]
+
+
 def test_warnings(command):
     soundfile.write("near.wav", NEAR, 16000)
     assert "no trace" in command(y="near.wav")

@@ -88,7 +88,7 @@ def timing_scores(scene: Scene, model: str) -> Row:
 def format_erle(
     scene: Scene, model: str, suffix: str, subtype: str, rate: int
 ) -> tuple[float, float]:
-    """ERLE through files in one format, and the most that the format's own noise allows.
+    """ERLE through files in one format, and what subtracting the true echo would score there.
 
     The output is a WAV file, so a lossy codec is applied only once.
     """
@@ -109,7 +109,7 @@ def format_scores(scene: Scene, model: str) -> Row:
         name = f"{rate} Hz {subtype}{suffix}"
         row[name], ceiling = format_erle(scene, model, suffix, subtype, rate)
         if ceiling < 35:
-            row[f"{name}: a perfect canceller"] = ceiling
+            row[f"{name}: exact subtraction"] = ceiling
     return row
 
 

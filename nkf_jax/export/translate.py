@@ -124,7 +124,7 @@ class _Graph:
                 edges, axes = np.cumsum([0, *params["sizes"]]), _integers([params["axis"]])
                 spans = zip(edges[:-1, None], edges[1:, None], strict=True)
                 return [self.node("Slice", x, a, b, axes) for a, b in spans]
-            case "reduce_sum":
+            case "reduce_sum" | "psum":
                 axes = _integers(params["axes"])
                 return self.node("ReduceSum", x, axes, keepdims=0, noop_with_empty_axes=1)
             case "dot_general":
