@@ -2,8 +2,6 @@
 
     python -m experiments.evaluate --config configs/ablation.py:runs/ablation \
         --config.recordings='("real=AEC_CHALLENGE",)'
-
-About 3 minutes.
 """
 
 from ml_collections import ConfigDict

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn, cast
 
+import jax
+
 from nkf_jax import arguments
 from nkf_jax.commands.pipe import FORMATS, clean_pipe
 from nkf_jax.commands.recording import Options, clean_recording
@@ -153,6 +155,8 @@ def _download(args: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     cache_on_disk()
+    # Every result is needed at once, so handing the work to another thread only adds delay.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     # Unwinding removes a partly written output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

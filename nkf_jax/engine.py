@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -23,6 +24,8 @@ class Engine:
         layout = model.layout
         self.aligner = Aligner(layout.sample_rate, layout.hop, channels, delay_ms, look_ahead)
         self._step, self._size = model.step, hops * layout.hop
+        # Placed once, since all calls but the last few pass it.
+        self._whole = jax.device_put(np.int32(self._size))
         self._states = [[leaf.copy() for leaf in model.initial_state] for _ in range(channels)]
         self._waiting = np.zeros((1 + channels, 0), np.float32)
         self._lag = self._to_drop = layout.window - layout.hop
@@ -52,9 +55,11 @@ class Engine:
         for channel, state in enumerate(self._states):
             for start in range(0, ready, self._size):
                 span = slice(start, start + self._size)
-                remaining = np.int32(min(self._unprocessed - start, self._size))
-                ref, mic = aligned[0, span], aligned[1 + channel, span]
-                state, out[span, channel] = self._step(state, ref, mic, remaining)
+                remaining = self._unprocessed - start
+                ending = self._whole if remaining >= self._size else np.int32(remaining)
+                # Row 0 and this channel's row.
+                signals = aligned[: 2 + channel : 1 + channel, span]
+                state, out[span, channel] = self._step(state, signals, ending)
             self._states[channel] = state
         self._waiting = aligned[:, ready:]
         self._unprocessed -= ready

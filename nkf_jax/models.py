@@ -13,8 +13,8 @@ import numpy as np
 
 from nkf_jax.compilation import compiled_once, compiler_options
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.filters.pipeline import Chunk, make_pipeline
-from nkf_jax.filters.protocol import Layout, Params, State, make_layout
+from nkf_jax.filters.packing import lower_packed
+from nkf_jax.filters.protocol import Layout, State, make_layout
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model
 
@@ -40,7 +40,7 @@ class Compiled(NamedTuple):
     layout: Layout
     initial_state: list[np.ndarray]
     step: Callable[..., tuple[State, jax.Array]]
-    """`(state, *chunk) -> (state, out)`. It takes over the state's memory."""
+    """`(state, signals, remaining) -> (state, out)`. It takes over the state's memory."""
 
 
 def _key(model: ModelName) -> _Key:
@@ -88,20 +88,6 @@ def load_model(model: ModelName) -> Model:
     return _load(_key(model))
 
 
-def _lower(model: Model, layout: Layout, suppress: bool, hops: int) -> jax.stages.Lowered:
-    pipeline = make_pipeline(model.config, layout.sample_rate, suppress)
-    leaves, structure = jax.tree.flatten(jax.eval_shape(pipeline.init))
-
-    # On plain lists, which a call handles fastest. The weights are arguments, since XLA stops
-    # vectorising the GRU when they are constants.
-    def step(params: Params, state: State, *chunk: Any) -> tuple[State, jax.Array]:
-        state, out = pipeline.step(params, jax.tree.unflatten(structure, state), Chunk(*chunk))
-        return jax.tree.leaves(state), out
-
-    block = np.zeros(hops * layout.hop, np.float32)
-    return jax.jit(step, donate_argnums=1).lower(model.params, leaves, block, block, np.int32(0))
-
-
 @functools.lru_cache(maxsize=32)
 def _compile(key: _Key, sample_rate: int, suppress: bool, hops: int) -> Compiled:
     model = _load(key)
@@ -112,7 +98,9 @@ def _compile(key: _Key, sample_rate: int, suppress: bool, hops: int) -> Compiled
         layout = make_layout(model.config, sample_rate)
         step = compiled_once(
             repr((model.config, shapes, sample_rate, suppress, hops)),
-            lambda: _lower(model, layout, suppress, hops).compile(compiler_options()),
+            lambda: lower_packed(model.config, model.params, layout, suppress, hops).compile(
+                compiler_options()
+            ),
         )
     except Exception as error:  # Flax has no common base for its shape and name errors
         raise InputError(

@@ -3,8 +3,8 @@
     python -m experiments.sweep --config configs/sweeps/ablation.py \
         --config.base.data.speech=data/LibriSpeech/train-clean-100
 
-Add the three `data.device` folders of configs/default.py, under `base`. About 12 minutes.
-configs/ablation.py then scores the trials, and docs/model-card.md has the result.
+Add the three `data.device` folders of configs/default.py, under `base`. configs/ablation.py
+then scores the trials. The study has not been run, so its time and result are unknown.
 """
 
 from ml_collections import ConfigDict
