@@ -71,11 +71,16 @@ def test_other_rates_cancel_as_well(rate):
 
 
 def test_above_8_khz_the_echo_goes_and_the_near_end_stays():
-    rng = np.random.default_rng(0)
-    ref = 0.05 * rng.standard_normal(3 * 44100)
-    whistle = 0.05 * np.sin(2 * np.pi * 15000 / 44100 * np.arange(len(ref)))
-    out = cancel(ref, 0.7 * np.roll(ref, 200) + whistle, 44100)
-    assert (out - whistle)[44100:].std() < 0.15 * ref.std()
+    def wideband(signal):
+        """With a copy of itself around 15 kHz."""
+        signal = resample(signal, 16000, 44100)
+        return signal * (1 + np.cos(2 * np.pi * 15000 / 44100 * np.arange(len(signal))))
+
+    ref, near = wideband(REF), wideband(NEAR)
+    echo = 0.7 * np.roll(ref, 200)
+    residual = cancel(ref, echo + near, 44100) - near
+    treble = [np.linalg.norm(np.fft.rfft(x[-44100:])[10000:]) for x in (residual, echo, near)]
+    assert treble[0] < 0.3 * min(treble[1:])
 
 
 def test_array_types_agree():

@@ -49,6 +49,14 @@ def test_the_output_keeps_the_format(command, suffix, subtype, rate):
     assert erle(ECHO[:-3], soundfile.read(f"out{suffix}")[0] - NEAR[:-3]) > 4
 
 
+@pytest.mark.parametrize("suffix", [".mp3", ".ogg"])
+def test_reading_in_blocks_decodes_as_reading_whole_does(command, suffix):
+    soundfile.write(f"mic{suffix}", MIC, 16000)
+    command("--delay=97", y=f"mic{suffix}")
+    decoded = (soundfile.read(name)[0] for name in ("ref.wav", f"mic{suffix}"))
+    np.testing.assert_allclose(soundfile.read("out.wav")[0], cancel(*decoded, delay=97), atol=1e-3)
+
+
 def test_rates_lengths_channels_and_names_may_differ(command):
     name = os.fsdecode(b"-r\xe9f \n'$x.raw")
     soundfile.write("ref.wav", np.tile(resample(REF, 16000, 48000)[:-999, None], 2), 48000)

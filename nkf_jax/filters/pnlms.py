@@ -37,6 +37,8 @@ def build(
     error_seconds: float = 0.01,
 ) -> Filter:
     taps = round(taps * layout.sample_rate / BASE_RATE)
+    # At a higher rate there are more updates, on samples that say nothing new.
+    step_size *= min(BASE_RATE / layout.sample_rate, 1)
     error_memory = 1 - 1 / max(error_seconds * layout.sample_rate, 1)
 
     def init() -> State:
