@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(RUN) -m experiments.demo
 
 test: install
-	$(RUN) -m pytest -n 2 --dist loadfile
+	$(RUN) -m pytest -n 2 --dist loadfile --durations=8
 
 lint: install
 	$(RUN) -m ruff check .

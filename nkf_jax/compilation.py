@@ -85,8 +85,9 @@ def compiled_once(key: str, compile_: Callable[[], Compiled]) -> Compiled:
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
         stored = path.read_bytes()
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
+            code, in_tree, out_tree = pickle.loads(stored[32:])
             return serialize_executable.deserialize_and_load(
-                *pickle.loads(stored[32:]), execution_devices=jax.local_devices()[:1]
+                code, in_tree, out_tree, execution_devices=jax.local_devices()[:1]
             )
     compiled = compile_()
     data = pickle.dumps(serialize_executable.serialize(compiled))

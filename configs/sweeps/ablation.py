@@ -24,7 +24,7 @@ def get_config() -> ConfigDict:
         loss_power=(0.3,),
         headset_share=(0.15,),
     )
-    variants = (
+    variants: tuple[dict[str, float], ...] = (
         {},
         {"data.device.share": 0.0},
         {"loss.headset_weight": 0.0},
