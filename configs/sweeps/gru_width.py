@@ -3,7 +3,7 @@
     python -m experiments.sweep --config configs/sweeps/gru_width.py \
         --config.base.data.speech=data/LibriSpeech/train-clean-100
 
-About 10 minutes. docs/training.md has the result.
+The study has not been run to the end, so its result is unknown.
 """
 
 from ml_collections import ConfigDict
