@@ -2,7 +2,7 @@
 
     python -m experiments.benchmark
 
-About 4 minutes, on a machine that does nothing else. Add "long" to `parts` for 6- and 60-minute
+About 3 minutes, on a machine that does nothing else. Add "long" to `parts` for 6- and 60-minute
 files. docs/performance.md has the results.
 """
 

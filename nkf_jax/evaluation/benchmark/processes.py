@@ -1,6 +1,7 @@
 """Timings and peak memory of the whole nkf-jax command."""
 
 import os
+import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -46,6 +47,7 @@ def _cancel(folder: Path, model: str) -> tuple[float, ...]:
 
 
 def startup_table(models: Sequence[str], rounds: int, folder: Path) -> Table:
+    shutil.rmtree(folder / "nkf-jax", ignore_errors=True)
     _write_pair(folder, demo_scene(10), 1)
     rows = [["Command, 10 s pair", "First run (s)", "Later runs", "× import", "Peak memory (MB)"]]
     for model in models:
@@ -67,6 +69,10 @@ def long_file_table(models: Sequence[str], folder: Path) -> Table:
     scene = demo_scene(60)
     echo, near = np.asarray(scene.echo), np.asarray(scene.near)
     rows = [["Long file", "Minutes", "Seconds", "Peak memory (MB)", "First ERLE", "Last ERLE"]]
+    # Compiling in the short run alone would flatter the long one.
+    _write_pair(folder, demo_scene(1), 1)
+    for model in models:
+        _cancel(folder, model)
     for minutes in (6, 60):
         _write_pair(folder, scene, minutes)
         for model in models:
