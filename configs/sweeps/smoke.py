@@ -2,7 +2,7 @@
 
     python -m experiments.sweep --config configs/sweeps/smoke.py
 
-Under 50 s.
+About 25 s.
 """
 
 from ml_collections import ConfigDict
