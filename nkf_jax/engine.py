@@ -29,11 +29,10 @@ class Engine:
         self._states = [[leaf.copy() for leaf in model.initial_state] for _ in range(channels)]
         self._waiting = np.zeros((1 + channels, 0), np.float32)
         self._lag = self._to_drop = layout.window - layout.hop
-        self._unprocessed = self._owed = 0
+        self._unprocessed = 0
 
     def push(self, ref: Float[np.ndarray, " samples"], mic: Block) -> Block:
         self._unprocessed += len(mic)
-        self._owed += len(mic)
         return self._run(self.aligner.push(ref, mic.T))
 
     def finish(self) -> Block:
@@ -62,9 +61,8 @@ class Engine:
                 state, out[span, channel] = self._step(state, signals, ending)
             self._states[channel] = state
         self._waiting = aligned[:, ready:]
+        owed = self._unprocessed + self._lag - self._to_drop
         self._unprocessed -= ready
         dropped = min(self._to_drop, ready)
         self._to_drop -= dropped
-        out = out[dropped : dropped + self._owed]
-        self._owed -= len(out)
-        return out
+        return out[dropped : dropped + owed]

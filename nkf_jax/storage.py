@@ -27,6 +27,12 @@ def atomic_path(destination: Path) -> Iterator[Path]:
             scratch.unlink()
 
 
+def same_file(a: Path, b: Path) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        return os.path.samestat(*(os.fstat(0) if str(p) == "-" else p.stat() for p in (a, b)))
+    return False
+
+
 def write_text(destination: Path, text: str) -> None:
     with atomic_path(destination) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")

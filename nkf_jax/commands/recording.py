@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from nkf_jax.dsp.audio_out import audio_writer, output_format
 from nkf_jax.engine import OFFLINE_HOPS, Block, Engine
 from nkf_jax.errors import InputError
 from nkf_jax.models import compile_model
+from nkf_jax.storage import same_file
 
 _BLOCK = 1 << 15
 
@@ -28,12 +28,6 @@ class Options:
     ref_channels: tuple[int, ...] = ()
     mic_channels: tuple[int, ...] = ()
     """Counted from 1. Empty means all."""
-
-
-def same_file(a: Path, b: Path) -> bool:
-    with contextlib.suppress(OSError, ValueError):
-        return os.path.samestat(*(os.fstat(0) if str(p) == "-" else p.stat() for p in (a, b)))
-    return False
 
 
 def choose_channels(

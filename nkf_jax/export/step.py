@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from nkf_jax.commands.recording import same_file
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.filters.guard import guarded
@@ -20,7 +19,7 @@ from nkf_jax.filters.protocol import (
     spectral_level,
 )
 from nkf_jax.models import load_model
-from nkf_jax.storage import atomic_path
+from nkf_jax.storage import atomic_path, same_file
 from nkf_jax.weights.archive import Model
 
 INTERFACE_VERSION = 1
