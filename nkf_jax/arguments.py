@@ -42,29 +42,35 @@ def check_delay(delay: Any, look_ahead: bool) -> float | None:
 
 
 def check_level(samples: np.ndarray, name: str) -> None:
-    peak = np.abs(samples).max(initial=0)
+    # One cheap call clears nearly every chunk of a stream.
+    if float(np.vdot(samples, samples)) <= MAX_SAMPLE**2:
+        return
+    peak = np.abs(samples).max()
     if not peak <= MAX_SAMPLE:
         problem = f"samples beyond {MAX_SAMPLE:g}" if np.isfinite(peak) else "non-finite samples"
         raise InputError(f"{name} holds {problem}")
 
 
-def to_samples(signal: Any, name: str) -> Float[np.ndarray, "samples *channels"]:
-    """Float32, with int16 and int32 scaled to a full scale of 1."""
+def _to_floats(signal: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(signal)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is not an array of samples: {first_line(error)}") from error
     kind, size = array.dtype.kind, array.dtype.itemsize
+    if kind == "f":
+        return array.astype(np.float32) if size < 4 else array
     if kind == "i" and size in (2, 4):
-        array = array / np.float32(2 ** (8 * size - 1))
-    elif kind == "i" and not hasattr(signal, "dtype"):
-        array = array.astype(np.float64)
-    elif kind != "f":
-        raise InputError(f"{name} must hold floats, int16 or int32, not {array.dtype}")
-    if array.ndim not in (1, 2) or not all(1 <= n <= MAX_CHANNELS for n in array.shape[1:]):
+        return array / np.float32(2 ** (8 * size - 1))
+    if kind == "i" and not hasattr(signal, "dtype"):
+        return array.astype(np.float64)
+    raise InputError(f"{name} must hold floats, int16 or int32, not {array.dtype}")
+
+
+def to_samples(signal: Any, name: str) -> Float[np.ndarray, "samples *channels"]:
+    """Float32, with int16 and int32 scaled to a full scale of 1."""
+    array = _to_floats(signal, name)
+    if array.ndim != 1 and not (array.ndim == 2 and 1 <= array.shape[1] <= MAX_CHANNELS):
         raise InputError(shape_error(name, array))
-    if array.dtype == np.float16:
-        array = array.astype(np.float32)
     check_level(array, name)
     return array.astype(np.float32, copy=False)
 

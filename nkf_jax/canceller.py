@@ -60,7 +60,7 @@ def cancel(
         warnings.warn(_MIXED_DOWN, stacklevel=2)
 
     ref, channels = fit_length(arguments.mix_down(ref), len(mic)), arguments.columns(mic)
-    engine = Engine(compiled, OFFLINE_HOPS, channels.shape[1], delay_ms, look_ahead=True)
+    engine = Engine(compiled, channels.shape[1], delay_ms, look_ahead=True)
     blocks = ((ref[i : i + _BLOCK], channels[i : i + _BLOCK]) for i in range(0, len(mic), _BLOCK))
     return np.concatenate(list(engine.run(blocks))).reshape(mic.shape)
 
@@ -131,7 +131,7 @@ class Stream:
             self._engine, self._channel_shape = self._new_engine(channels.shape[1]), mic.shape[1:]
             self._ready = np.zeros((self.latency, channels.shape[1]), np.float32)
         ready = np.concatenate([self._ready, self._engine.push(arguments.mix_down(ref), channels)])
-        self._ready = ready[len(mic) :].copy()
+        self._ready = ready[len(mic) :]
         return ready[: len(mic)].reshape(mic.shape)
 
     def flush(self) -> Float[np.ndarray, "latency *channels"]:
@@ -142,4 +142,4 @@ class Stream:
         return tail
 
     def _new_engine(self, channels: int) -> Engine:
-        return Engine(self._model, 1, channels, self._delay_ms, look_ahead=False)
+        return Engine(self._model, channels, self._delay_ms, look_ahead=False)

@@ -10,11 +10,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn, cast
 
-import jax
-
 from nkf_jax import arguments
+from nkf_jax.commands.options import Options
 from nkf_jax.commands.pipe import FORMATS, clean_pipe
-from nkf_jax.commands.recording import Options, clean_recording
+from nkf_jax.commands.recording import clean_recording
 from nkf_jax.compilation import cache_on_disk
 from nkf_jax.errors import InputError, first_line
 
@@ -155,8 +154,6 @@ def _download(args: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     cache_on_disk()
-    # Every result is needed at once, so handing the work to another thread only adds delay.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
     # Unwinding removes a partly written output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

@@ -8,14 +8,14 @@ import pickle
 import platform
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from nkf_jax.errors import InputError
 from nkf_jax.storage import atomic_path
@@ -24,7 +24,11 @@ _FAST_CODE = {
     "xla_cpu_prefer_vector_width": 512,
     # The YNNPACK library pays more per call than it gains on one frame's small arrays.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # A maximum need not pass NaN on: the guard and the trainer look for it in sums.
+    "xla_cpu_enable_fast_min_max": True,
 }
+# Fewer operations are then ready at once. Over eight, XLA wakes a second thread at every hop.
+_ONE_THREAD = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 _FAST_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
@@ -37,15 +41,31 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def compiler_options(quick: bool = False) -> dict[str, Any]:
+def compiler_options(quick: bool = False, one_thread: bool = False) -> dict[str, Any]:
     """`quick` compiles five times as fast, into code that runs at under half the speed."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _FAST_CODE | (_FAST_COMPILE if quick else {})
+    options = _FAST_CODE | (_FAST_COMPILE if quick else {}) | (_ONE_THREAD if one_thread else {})
     if _accepted(options):
         return options
     # Options come and go between XLA versions.
     return {name: value for name, value in options.items() if _accepted({name: value})}
+
+
+@functools.cache
+def inference_device() -> jax.Device:
+    """JAX's default device, or for a CPU, a private twin that computes in the calling thread.
+
+    Handing each hop to a worker thread costs a fifth of a stream's time, and JAX's own switch
+    for that would change the whole process.
+    """
+    if jax.default_backend() == "cpu":
+        # This part of jaxlib carries no promise of stability.
+        with contextlib.suppress(ImportError, TypeError):
+            from jaxlib.xla_client import make_cpu_client
+
+            return make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+    return jax.local_devices()[0]
 
 
 _cache_folder: Path | None = None
@@ -69,7 +89,7 @@ def _fingerprint(key: str) -> str:
     """Changes with this package's code, with JAX, and with the processor."""
     info = Path("/proc/cpuinfo")
     features = re.search(r"(?im)^(flags|features).*", info.read_text() if info.exists() else "")
-    machine = features[0] if features else platform.node(), jax.local_devices()[0].device_kind
+    machine = features[0] if features else platform.node(), inference_device().device_kind
     software = sys.version, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
     digest = hashlib.sha256(repr((key, machine, software)).encode())
     for source in sorted(Path(__file__).parent.rglob("*.py")):
@@ -77,20 +97,19 @@ def _fingerprint(key: str) -> str:
     return digest.hexdigest()
 
 
-def compiled_once(key: str, compile_: Callable[[], Compiled]) -> Compiled:
+def compiled_once(key: str, lower: Callable[[], Sequence[Lowered]]) -> list[Compiled]:
     """JAX's own cache saves compiling but not tracing, which would be a third of a short run."""
-    if _cache_folder is None:
-        return compile_()
-    path = _cache_folder / _fingerprint(key)
+    device = inference_device()
+    path = _cache_folder and _cache_folder / _fingerprint(key)
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
-        stored = path.read_bytes()
+        stored = path.read_bytes() if path else b""
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            code, in_tree, out_tree = pickle.loads(stored[32:])
-            return serialize_executable.deserialize_and_load(
-                code, in_tree, out_tree, execution_devices=jax.local_devices()[:1]
-            )
-    compiled = compile_()
-    data = pickle.dumps(serialize_executable.serialize(compiled))
-    with contextlib.suppress(InputError), atomic_path(path) as scratch:
-        scratch.write_bytes(hashlib.sha256(data).digest() + data)
+            load = serialize_executable.deserialize_and_load
+            return [load(*parts, device.client, [device]) for parts in pickle.loads(stored[32:])]
+    with jax.default_device(device):
+        compiled = [lowered.compile(compiler_options(one_thread=True)) for lowered in lower()]
+    if path:
+        data = pickle.dumps([serialize_executable.serialize(function) for function in compiled])
+        with contextlib.suppress(InputError), atomic_path(path) as scratch:
+            scratch.write_bytes(hashlib.sha256(data).digest() + data)
     return compiled

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,21 +11,19 @@ from nkf_jax.models import Compiled
 OFFLINE_HOPS = 32
 """Hops per call for recordings: enough to hide the call's cost, and still within the cache."""
 
-Block = Float[np.ndarray, "_samples channels"]
+Block = Float[np.ndarray, "_samples _channels"]
 
 
 class Engine:
     """Output comes in whole calls of the model, and starts at the microphone's first sample."""
 
     def __init__(
-        self, model: Compiled, hops: int, channels: int, delay_ms: float | None, look_ahead: bool
+        self, model: Compiled, channels: int, delay_ms: float | None, look_ahead: bool
     ) -> None:
         layout = model.layout
         self.aligner = Aligner(layout.sample_rate, layout.hop, channels, delay_ms, look_ahead)
-        self._step, self._size = model.step, hops * layout.hop
-        # Placed once, since all calls but the last few pass it.
-        self._whole = jax.device_put(np.int32(self._size))
-        self._states = [[leaf.copy() for leaf in model.initial_state] for _ in range(channels)]
+        self._step, self._size = model.step, model.size
+        self._states = [model.init() for _ in range(channels)]
         self._waiting = np.zeros((1 + channels, 0), np.float32)
         self._lag = self._to_drop = layout.window - layout.hop
         self._unprocessed = 0
@@ -53,12 +50,11 @@ class Engine:
         out = np.empty((ready, len(self._states)), np.float32)
         for channel, state in enumerate(self._states):
             for start in range(0, ready, self._size):
-                span = slice(start, start + self._size)
-                remaining = self._unprocessed - start
-                ending = self._whole if remaining >= self._size else np.int32(remaining)
+                end = start + self._size
                 # Row 0 and this channel's row.
-                signals = aligned[: 2 + channel : 1 + channel, span]
-                state, out[span, channel] = self._step(state, signals, ending)
+                signals = aligned[: 2 + channel : 1 + channel, start:end]
+                state, result = self._step(state, signals, self._unprocessed - start)
+                out[start:end, channel] = result
             self._states[channel] = state
         self._waiting = aligned[:, ready:]
         owed = self._unprocessed + self._lag - self._to_drop

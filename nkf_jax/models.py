@@ -1,19 +1,21 @@
 """From a `model=` argument to compiled functions, cached between calls."""
 
+import contextlib
 import functools
 import os
 import threading
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from nkf_jax.compilation import compiled_once, compiler_options
+from nkf_jax.compilation import compiled_once, inference_device
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.filters.packing import lower_packed
+from nkf_jax.filters.packing import lower_packed, pack_params
 from nkf_jax.filters.protocol import Layout, State, make_layout
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model
@@ -38,8 +40,10 @@ class _Key(NamedTuple):
 
 class Compiled(NamedTuple):
     layout: Layout
-    initial_state: list[np.ndarray]
-    step: Callable[..., tuple[State, jax.Array]]
+    size: int
+    """Samples per step."""
+    init: Callable[[], State]
+    step: Callable[[State, Float[np.ndarray, "2 size"], int], tuple[State, jax.Array]]
     """`(state, signals, remaining) -> (state, out)`. It takes over the state's memory."""
 
 
@@ -91,23 +95,36 @@ def load_model(model: ModelName) -> Model:
 @functools.lru_cache(maxsize=32)
 def _compile(key: _Key, sample_rate: int, suppress: bool, hops: int) -> Compiled:
     model = _load(key)
-    shapes = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", model.params)
-    try:
+
+    @contextlib.contextmanager
+    def blaming_the_file() -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # Flax has no common base for its shape and name errors
+            raise InputError(
+                f"{key.name}: damaged weights file: they do not fit the model: {first_line(error)}"
+            ) from error
+
+    with blaming_the_file():
         if not model.config.get("window", model.config["hop"]) <= _MAX_WINDOW:
             raise ValueError(f"its window is over {_MAX_WINDOW} samples")
         layout = make_layout(model.config, sample_rate)
-        step = compiled_once(
-            repr((model.config, shapes, sample_rate, suppress, hops)),
-            lambda: lower_packed(model.config, model.params, layout, suppress, hops).compile(
-                compiler_options()
-            ),
-        )
-    except Exception as error:  # Flax has no common base for its shape and name errors
-        raise InputError(
-            f"{key.name}: damaged weights file: they do not fit the model: {first_line(error)}"
-        ) from error
-    zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in step.args_info[0][1]]
-    return Compiled(layout, zeros, functools.partial(step, jax.device_put(model.params)))
+    shapes = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", model.params)
+    init, packed_step = compiled_once(
+        repr((model.config, shapes, sample_rate, suppress, hops)),
+        blaming_the_file()(
+            lambda: lower_packed(model.config, model.params, layout, suppress, hops)
+        ),
+    )
+    size = hops * layout.hop
+    # Placed once, since all steps but the last few pass both.
+    weights, whole = jax.device_put((pack_params(model.params), np.int32(size)), inference_device())
+
+    def step(state: State, signals: np.ndarray, remaining: int) -> tuple[State, jax.Array]:
+        ending = whole if remaining >= size else np.int32(remaining)
+        return packed_step(weights, state, signals, ending)
+
+    return Compiled(layout, size, init, step)
 
 
 _compiling = threading.Lock()

@@ -1,3 +1,4 @@
+import functools
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nkf_jax import Stream, cancel
-from tests.helpers import MODELS, scene
+from nkf_jax.filters.pipeline import run_whole
+from nkf_jax.models import load_model
+from tests.helpers import MODELS, quick_jit, scene
 
 REF, ECHO, NEAR = scene()
 MIC = ECHO + NEAR
@@ -33,6 +36,13 @@ def test_any_chunking_equals_cancel(model, cuts, length, delay):
     ref, mic = REF[:length], MIC[:length]
     out = through(Stream(model=model, delay=delay), ref, mic, sorted(cuts))
     np.testing.assert_allclose(out, cancel(ref, mic, model=model, delay=delay), atol=1e-4)
+
+
+@pytest.mark.parametrize("model", ["default", "paper"])
+def test_packing_weights_and_state_changes_no_value(model):
+    config, params, _ = load_model(model)
+    plain = quick_jit(functools.partial(run_whole, config, 16000, True))(params, REF, MIC)
+    np.testing.assert_allclose(cancel(REF, MIC, model=model, delay=0), plain, atol=1e-4)
 
 
 def test_tracking_does_not_depend_on_chunking_and_nothing_compiles():

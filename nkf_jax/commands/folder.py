@@ -7,7 +7,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from nkf_jax.commands.recording import Options, clean_recording
+from nkf_jax.commands.options import Options
+from nkf_jax.commands.recording import clean_recording
 from nkf_jax.data.pairs import find_groups
 from nkf_jax.errors import InputError
 from nkf_jax.models import load_model

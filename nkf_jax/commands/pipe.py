@@ -8,7 +8,7 @@ import numpy as np
 
 from nkf_jax import arguments
 from nkf_jax.commands.diagnosis import Likeness, describe_delay
-from nkf_jax.commands.recording import Options, choose_channels
+from nkf_jax.commands.options import Channels, Options, choose_channels
 from nkf_jax.dsp.audio_out import quantise
 from nkf_jax.engine import Block, Engine
 from nkf_jax.errors import InputError
@@ -29,12 +29,13 @@ def clean_pipe(
     """Writes one sample for each one read, aligned with the microphone, at most a window late."""
     name, dtype = "standard input", np.dtype(FORMATS[sample_format])
     wants_ref = options.ref_channels or (() if options.mic_channels else (1,))
-    ref_channels = choose_channels(name, channels, wants_ref, options.mic_channels)
-    mic_channels = choose_channels(name, channels, options.mic_channels, wants_ref)
+    chosen = Channels(
+        choose_channels(name, channels, wants_ref, options.mic_channels),
+        choose_channels(name, channels, options.mic_channels, wants_ref),
+    )
     model = compile_model(options.model, sample_rate, options.suppress, 1)
-    engine = Engine(model, 1, len(mic_channels), options.delay_ms, look_ahead=False)
-    if len(ref_channels) > 1:
-        say(f"notice: the reference's {len(ref_channels)} channels are mixed down")
+    engine = Engine(model, len(chosen.mic), options.delay_ms, look_ahead=False)
+    chosen.announce(say)
 
     def write(block: Block) -> None:
         bits = 8 * dtype.itemsize
@@ -50,8 +51,7 @@ def clean_pipe(
         whole = len(pending) // frame_bytes * frame_bytes
         block = arguments.to_samples(np.frombuffer(pending[:whole], dtype), name)
         block, pending = block.reshape(-1, channels), pending[whole:]
-        pair = block[:, ref_channels].mean(axis=1), block[:, mic_channels]
-        write(engine.push(*likeness.observe(pair)))
+        write(engine.push(*likeness.observe(chosen.split(block))))
     write(engine.finish())
     if pending:
         raise InputError(f"{name} ended inside a frame: check --channels and --format")

@@ -1,7 +1,6 @@
 """Cleans one recording, block by block, in constant memory."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import soxr
 
 from nkf_jax import arguments
 from nkf_jax.commands.diagnosis import Likeness, describe_delay
+from nkf_jax.commands.options import Channels, Options, choose_channels
 from nkf_jax.dsp.audio import Reader, Signal, fit_length, open_audio
 from nkf_jax.dsp.audio_out import audio_writer, output_format
 from nkf_jax.engine import OFFLINE_HOPS, Block, Engine
@@ -20,38 +20,14 @@ from nkf_jax.storage import same_file
 _BLOCK = 1 << 15
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    model: str = "default"
-    delay_ms: float | None = None
-    suppress: bool = True
-    ref_channels: tuple[int, ...] = ()
-    mic_channels: tuple[int, ...] = ()
-    """Counted from 1. Empty means all."""
-
-
-def choose_channels(
-    name: str, count: int, chosen: tuple[int, ...], taken: tuple[int, ...] = ()
-) -> list[int]:
-    """Indices from 0: the chosen channels, or else all that the other signal has not taken."""
-    if count > arguments.MAX_CHANNELS:
-        raise InputError(f"{name}: {count} channels, and the limit is {arguments.MAX_CHANNELS}")
-    if any(channel > count for channel in chosen):
-        raise InputError(f"{name}: has {count} channel(s), so no channel {max(chosen)}")
-    channels = chosen or [c for c in range(1, count + 1) if c not in taken]
-    if not channels:
-        raise InputError(f"{name}: no channel is left for the other signal")
-    return [channel - 1 for channel in channels]
-
-
 def _blocks(reader: Reader) -> Iterator[Block]:
     for block in reader.blocks(_BLOCK):
         arguments.check_level(block, reader.name)
         yield block
 
 
-def _reference(reader: Reader, channels: list[int], sample_rate: int) -> Iterator[Signal]:
-    mono = (block[:, channels].mean(axis=1) for block in _blocks(reader))
+def _reference(reader: Reader, channels: Channels, sample_rate: int) -> Iterator[Signal]:
+    mono = map(channels.ref_of, _blocks(reader))
     if reader.sample_rate == sample_rate:
         yield from mono
         return
@@ -87,26 +63,26 @@ def clean_recording(
         wants_ref, wants_mic = options.ref_channels, options.mic_channels
         if shared and mic.channels > 1 and not wants_ref + wants_mic:
             raise InputError(f"{mic.name}: is both -x and -y, so give --ref-channel")
-        ref_channels = choose_channels(ref.name, ref.channels, wants_ref, wants_mic * shared)
-        mic_channels = choose_channels(mic.name, mic.channels, wants_mic, wants_ref * shared)
-        if shared:
-            pairs = ((b[:, ref_channels].mean(axis=1), b[:, mic_channels]) for b in _blocks(mic))
-        else:
-            mic_blocks = (block[:, mic_channels] for block in _blocks(mic))
-            pairs = (p for p in _paired(_reference(ref, ref_channels, mic.sample_rate), mic_blocks))
+        channels = Channels(
+            choose_channels(ref.name, ref.channels, wants_ref, wants_mic * shared),
+            choose_channels(mic.name, mic.channels, wants_mic, wants_ref * shared),
+        )
+        pairs: Iterator[tuple[Signal, Block]] = map(channels.split, _blocks(mic))
+        if not shared:
+            mic_blocks = (block[:, channels.mic] for block in _blocks(mic))
+            pairs = _paired(_reference(ref, channels, mic.sample_rate), mic_blocks)
 
         write = stack.enter_context(
             audio_writer(
-                out_path, mic.sample_rate, len(mic_channels), mic.sound.subtype, mic.sound.frames
+                out_path, mic.sample_rate, len(channels.mic), mic.sound.subtype, mic.sound.frames
             )
         )
         model = compile_model(options.model, mic.sample_rate, options.suppress, OFFLINE_HOPS)
-        engine = Engine(model, OFFLINE_HOPS, len(mic_channels), options.delay_ms, look_ahead=True)
+        engine = Engine(model, len(channels.mic), options.delay_ms, look_ahead=True)
         likeness = Likeness()
         for block in engine.run(map(likeness.observe, pairs)):
             write(block)
 
-    if len(ref_channels) > 1:
-        say(f"notice: the reference's {len(ref_channels)} channels were mixed down")
+    channels.announce(say)
     for line in describe_delay(engine.aligner, likeness):
         say(line)

@@ -18,7 +18,7 @@ MAX_LEAD_SECONDS = 0.25
 BLOCK = 1024
 """Decimated samples per update."""
 
-_SIZE = 8192
+_FFT_SIZES = 5184, 5760, 6400, 7200, 8192, 9216
 _MEMORY = 0.85
 """Of the correlation, per update that has signal: about a second and a half."""
 _SEARCH_MEMORY = 0.94
@@ -48,6 +48,11 @@ class Geometry(NamedTuple):
     def step(self) -> int:
         """Input samples per update."""
         return BLOCK * self.factor
+
+    @property
+    def fft(self) -> int:
+        """Long enough that no lag wraps around."""
+        return next(n for n in _FFT_SIZES if n >= self.lags + self.stride * BLOCK)
 
 
 class Tracker(NamedTuple):
@@ -84,7 +89,7 @@ def init(sizes: Geometry) -> Tracker:
     return Tracker(
         np.zeros((2, 7 * sizes.factor), np.float32),
         np.zeros((2, sizes.lags + sizes.stride * BLOCK), np.float32),
-        np.zeros((2, _SIZE // 2 + 1), np.float32),
+        np.zeros((2, sizes.fft // 2 + 1), np.float32),
         np.zeros(sizes.lags, np.float32),
         np.zeros(sizes.lags, np.float32),
         drift.init(),
@@ -111,7 +116,7 @@ def _spectra(
     history: Float[np.ndarray, "2 history"], sizes: Geometry, span: int
 ) -> Complex[np.ndarray, "2 bins"]:
     """Of the last `span` samples of microphone, and of all the reference that they can echo."""
-    padded = np.zeros((2, _SIZE), np.float32)
+    padded = np.zeros((2, sizes.fft), np.float32)
     pieces = history[0, -sizes.lags - span :], history[1, -sizes.lead - span - 1 : -sizes.lead]
     for row, piece in zip(padded, pieces, strict=True):
         # Differencing takes away any DC offset and most rumble, before they can leak.
@@ -146,9 +151,8 @@ def _correlate(sizes: Geometry, state: Tracker, blocks: int) -> Tracker:
     powers = 0.98 * state.powers + 0.02 * power
     floors = 0.1 * powers + 1e-4 * powers.mean(axis=1, keepdims=True) + 1e-30
     whitened = spectra * (1 / np.sqrt(power + floors))
-    circular = np.fft.irfft(whitened[1] * whitened[0].conj(), _SIZE)
-    fresh = circular[_SIZE - sizes.lags + 1 :]
-    fresh = np.append(fresh, circular[0])
+    circular = np.fft.irfft(whitened[1] * whitened[0].conj())
+    fresh = np.concatenate([circular[1 - sizes.lags :], circular[:1]])
 
     # Silence must not wear the correlation away.
     evidence = min(1.0, 4 * float(circular @ circular))

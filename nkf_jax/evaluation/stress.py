@@ -10,7 +10,8 @@ from ml_collections import ConfigDict
 
 from nkf_jax import markup
 from nkf_jax.canceller import Stream, cancel
-from nkf_jax.commands.recording import Options, clean_recording
+from nkf_jax.commands.options import Options
+from nkf_jax.commands.recording import clean_recording
 from nkf_jax.data.corpus import speech_source
 from nkf_jax.data.pairs import find_groups
 from nkf_jax.data.rooms import room_source

@@ -36,10 +36,12 @@ def flat_step(model: Model, layout: Layout, suppress: bool) -> tuple[Callable[..
         ref: Float[Array, "2 bins"], mic: Float[Array, "2 bins"], state: Float[Array, " state"]
     ) -> tuple[Float[Array, "2 bins"], Float[Array, " state"]]:
         frame = Frame(*(Planes(*jnp.unstack(spectrum * level)) for spectrum in (ref, mic)))
-        following, out = filter_.step(params, unravel(state), frame)
-        return jnp.stack(out) / level, ravel_pytree(following)[0]
+        # The first value says that the stream has begun, so that callers can start from zeros.
+        previous = unravel(jnp.where(state[0] > 0, state[1:], initial))
+        following, out = filter_.step(params, previous, frame)
+        return jnp.stack(out) / level, ravel_pytree((jnp.ones(1), following))[0]
 
-    return step, initial.size
+    return step, 1 + initial.size
 
 
 def export_step(model_name: str, path: Path, sample_rate: int, suppress: bool) -> None:

@@ -72,6 +72,9 @@ class _Graph:
 
     def equation(self, equation: JaxprEqn, args: list[Value]) -> Any:
         kind, params = equation.primitive.name, equation.params
+        if params.get("name") == "tanh":
+            # The runtime's own is faster than our polynomials as separate nodes.
+            return [self.node("Tanh", *args)]
         if kind in ("jit", "pjit", "custom_jvp_call"):
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
         if not any(isinstance(arg, str) for arg in args):

@@ -19,8 +19,6 @@ PATIENCE_SECONDS = 0.3
 
 
 class GuardState(NamedTuple):
-    running: Float[Array, ""]
-    """0 makes the next step start afresh, so a state of all zeros is an initial state."""
     inner: State
     headroom: Float[Array, ""]
     strikes: Float[Array, ""]
@@ -36,10 +34,9 @@ def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
     memory = max(1 - seconds / MEMORY_SECONDS, 0.0)
 
     def init() -> GuardState:
-        return GuardState(jnp.zeros(()), filter_.init(), jnp.zeros(()), jnp.zeros(()))
+        return GuardState(filter_.init(), jnp.zeros(()), jnp.zeros(()))
 
     def step(params: Params, state: GuardState, frame: Any) -> tuple[GuardState, Any]:
-        state = choose(state.running > 0, state, init())
         inner, output = filter_.step(params, state.inner, frame)
         out = output.suppressed if suppress else output.filtered
         mic_energy, filtered_energy = _energy(frame.mic), _energy(output.filtered)
@@ -53,7 +50,7 @@ def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
         verdict = jnp.where(behaves, -seconds, jnp.where(mic_energy > 0, seconds, 0.0))
         strikes = jnp.maximum(state.strikes + verdict, 0.0)
         restart = (strikes > PATIENCE_SECONDS) | ~jnp.isfinite(filtered_energy)
-        state = GuardState(jnp.where(restart, 0.0, jnp.ones(())), inner, headroom, strikes)
+        state = choose(restart, init(), GuardState(inner, headroom, strikes))
         return state, choose(audible, out, frame.mic)
 
     return Filter(init, step, filter_.init_params)

@@ -3,6 +3,7 @@
 Kernels have the shape (outputs, inputs). A complex parameter is one complex64 array.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -41,9 +42,29 @@ def affine(
     return matmul(kernel, x) + outer(bias, one)
 
 
+# A minimax fit of tanh(x) / x on [-8, 8], as polynomials in x squared, highest power first.
+_TANH_NUMERATOR = 1.52091448e-08, 2.18796786e-05, 3.57069668e-03, 0.134437417, 1.0
+_TANH_DENOMINATOR = 8.51386439e-07, 3.40981237e-04, 2.61610215e-02, 0.467770696, 1.0
+
+
+@jax.custom_jvp
+@jax.jit
+def tanh(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """As exact as `jnp.tanh` in float32, in fewer instructions. It is much of a GRU's time."""
+    x = jnp.clip(x, -8.0, 8.0)
+    numerator, denominator = (
+        functools.reduce(lambda total, term: total * x**2 + term, terms[1:], jnp.float32(terms[0]))
+        for terms in (_TANH_NUMERATOR, _TANH_DENOMINATOR)
+    )
+    return x * numerator / denominator
+
+
+tanh.defjvps(lambda tangent, value, _: tangent * (1 - value**2))
+
+
 def sigmoid(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The logistic function through tanh, which is faster on CPUs."""
-    return 0.5 + 0.5 * jnp.tanh(0.5 * x)
+    return 0.5 + 0.5 * tanh(0.5 * x)
 
 
 class GruWeights(NamedTuple):
@@ -73,7 +94,7 @@ def gru(
     from_state = thirds(affine(weights.hidden_kernel, weights.hidden_bias, state))
     reset = sigmoid(from_input[0] + from_state[0])
     update = sigmoid(from_input[1] + from_state[1])
-    candidate = jnp.tanh(from_input[2] + reset * from_state[2])
+    candidate = tanh(from_input[2] + reset * from_state[2])
     return candidate + update * (state - candidate)
 
 
