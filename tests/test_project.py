@@ -81,12 +81,21 @@ def test_format_1_weights_open():
 
 def test_a_format_1_checkpoint_resumes(tmp_path):
     workdir = shutil.copytree(FIXTURES / "format-1", tmp_path / "run")
-    config = smoke.get_config()
-    config.update(ConfigDict(workdirs.read_json(workdir / "config.json")), steps=61)
+    # A config of that release, with none of the keys added since.
+    config = ConfigDict(workdirs.read_json(workdir / "config.json") | {"steps": 61})
     nkf_jax.train(config, workdir)
     loss = curve(workdir, "validation_loss")
     assert loss[61] == pytest.approx(loss[60], rel=0.05)
     assert loss[61] != loss[60]
+
+
+def test_keys_added_since_do_not_lock_out_a_format_1_workdir():
+    path, config = FIXTURES / "format-1" / "config.json", smoke.get_config()
+    config.update(ConfigDict(workdirs.read_json(path)))
+    workdirs.require_same(path, workdirs.plain(config))
+    config.seed += 1
+    with pytest.raises(ValueError, match="seed"):
+        workdirs.require_same(path, workdirs.plain(config))
 
 
 def python_blocks(page):

@@ -94,7 +94,11 @@ def _run(
     since, waited = time.perf_counter(), 0.0
 
     steps = range(start + 1, config.steps + 1)
-    bar = tqdm(steps, "training", initial=start, total=config.steps, disable=not journal)
+    # A job's log file keeps every redraw.
+    pause = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
+    bar = tqdm(
+        steps, "training", config.steps, initial=start, mininterval=pause, disable=not journal
+    )
     for step in bar:
         asked = time.perf_counter()
         batch = next(feed)
