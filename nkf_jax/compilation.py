@@ -64,7 +64,8 @@ def inference_device() -> jax.Device:
         with contextlib.suppress(ImportError, TypeError):
             from jaxlib.xla_client import make_cpu_client
 
-            return make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+            client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+            return client.local_devices()[0]
     return jax.local_devices()[0]
 
 
@@ -104,8 +105,12 @@ def compiled_once(key: str, lower: Callable[[], Sequence[Lowered]]) -> list[Comp
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
         stored = path.read_bytes() if path else b""
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            load = serialize_executable.deserialize_and_load
-            return [load(*parts, device.client, [device]) for parts in pickle.loads(stored[32:])]
+            return [
+                serialize_executable.deserialize_and_load(
+                    code, inputs, outputs, device.client, [device]
+                )
+                for code, inputs, outputs in pickle.loads(stored[32:])
+            ]
     with jax.default_device(device):
         compiled = [lowered.compile(compiler_options(one_thread=True)) for lowered in lower()]
     if path:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.experimental
 import numpy as np
 from jaxtyping import Float
 
@@ -128,9 +129,11 @@ def _compile(key: _Key, sample_rate: int, suppress: bool, hops: int) -> Compiled
 
 
 _compiling = threading.Lock()
+# JAX moved it in 0.8.
+_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
 def compile_model(model: ModelName, sample_rate: int, suppress: bool, hops: int) -> Compiled:
     """The step takes exactly `hops` hops, and is compiled before this returns."""
-    with _compiling, jax.enable_x64(False):
+    with _compiling, _enable_x64(False):
         return _compile(_key(model), sample_rate, suppress, hops)

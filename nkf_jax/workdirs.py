@@ -82,9 +82,9 @@ def require_same(path: Path, wanted: dict[str, Any], free: Collection[str] = ())
 @contextlib.contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
     """Keeps a second process out of a workdir. The lock ends with its process, however it dies."""
-    lock = filelock.FileLock(make_folder(folder) / ".lock", blocking=False)
+    lock = filelock.FileLock(make_folder(folder) / ".lock")
     try:
-        lock.acquire()
+        lock.acquire(blocking=False)
     except filelock.Timeout as error:
         raise BusyError(f"{folder}: another process is working there") from error
     except OSError as error:

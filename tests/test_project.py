@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import json
 import re
 import shutil
 import sys
@@ -79,11 +80,15 @@ def test_format_1_weights_open():
     np.testing.assert_allclose(out[::50], expected, atol=1e-4)
 
 
+def with_tuples(fields):
+    return {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+
+
 def test_a_format_1_checkpoint_resumes(tmp_path):
     workdir = shutil.copytree(FIXTURES / "format-1", tmp_path / "run")
     # A config of that release, with none of the keys added since.
-    config = ConfigDict(workdirs.read_json(workdir / "config.json") | {"steps": 61})
-    nkf_jax.train(config, workdir)
+    stored = json.loads((workdir / "config.json").read_text(), object_hook=with_tuples)
+    nkf_jax.train(ConfigDict(stored | {"steps": 61}), workdir)
     loss = curve(workdir, "validation_loss")
     assert loss[61] == pytest.approx(loss[60], rel=0.05)
     assert loss[61] != loss[60]

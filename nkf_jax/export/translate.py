@@ -48,7 +48,9 @@ class _Graph:
 
     def node(self, kind: str, *inputs: Value, output: str = "", **attributes: Any) -> str:
         output = output or f"t{len(self.nodes)}"
-        self.nodes.append(helper.make_node(kind, [*map(self.name, inputs)], [output], **attributes))
+        # Some runtimes name fused nodes after these, and refuse a name that comes twice.
+        names = [*map(self.name, inputs)]
+        self.nodes.append(helper.make_node(kind, names, [output], name=output, **attributes))
         return output
 
     def reshape(self, x: Value, shape: Sequence[SupportsIndex]) -> str:

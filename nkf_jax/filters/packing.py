@@ -78,7 +78,7 @@ def lower_packed(
         ]
 
     def unpack(packed: list[Array]) -> State:
-        values = {}
+        values: dict[int, Array] = {}
         for (members, _), array in zip(groups, packed, strict=True):
             pieces = _pieces(array, [leaves[i].shape for i in members])
             values.update(zip(members, pieces, strict=True))
