@@ -18,7 +18,9 @@ MAX_LEAD_SECONDS = 0.25
 BLOCK = 1024
 """Decimated samples per update."""
 
-_FFT_SIZES = 5184, 5760, 6400, 7200, 8192, 9216
+_STRIDE = 2
+"""Blocks correlated together once the echo is found, to save work."""
+_FFT_SIZES = 5760, 6400, 7200, 8192, 9216
 _MEMORY = 0.85
 """Of the correlation, per update that has signal: about a second and a half."""
 _SEARCH_MEMORY = 0.94
@@ -41,8 +43,8 @@ class Geometry(NamedTuple):
     lead: int
     """The microphone block ends this far back, so that an echo that leads can be seen."""
     lags: int
-    stride: int
-    """Blocks taken together once the echo is found, to save work where there is no haste."""
+    hurries: bool
+    """Whether every block is correlated while the peak is challenged. A file can wait."""
 
     @property
     def step(self) -> int:
@@ -52,7 +54,7 @@ class Geometry(NamedTuple):
     @property
     def fft(self) -> int:
         """Long enough that no lag wraps around."""
-        return next(n for n in _FFT_SIZES if n >= self.lags + self.stride * BLOCK)
+        return next(n for n in _FFT_SIZES if n >= self.lags + _STRIDE * BLOCK)
 
 
 class Tracker(NamedTuple):
@@ -70,6 +72,8 @@ class Tracker(NamedTuple):
     """Where it begins."""
     candidate: int = 0
     support: float = 0.0
+    challenged: bool = False
+    """Whether the candidate is strong enough to take over, and lacks only support."""
     waiting: int = 0
     """Blocks not yet correlated."""
     jumped: bool = False
@@ -81,14 +85,14 @@ def geometry(sample_rate: int, look_ahead: bool) -> Geometry:
     rate = sample_rate / factor
     lead = drift.REACH + (int(MAX_LEAD_SECONDS * rate) if look_ahead else 0)
     return Geometry(
-        factor, lead, lead + int(MAX_DELAY_SECONDS * rate) + drift.REACH, 2 if look_ahead else 1
+        factor, lead, lead + int(MAX_DELAY_SECONDS * rate) + drift.REACH, not look_ahead
     )
 
 
 def init(sizes: Geometry) -> Tracker:
     return Tracker(
         np.zeros((2, 7 * sizes.factor), np.float32),
-        np.zeros((2, sizes.lags + sizes.stride * BLOCK), np.float32),
+        np.zeros((2, sizes.lags + _STRIDE * BLOCK), np.float32),
         np.zeros((2, sizes.fft // 2 + 1), np.float32),
         np.zeros(sizes.lags, np.float32),
         np.zeros(sizes.lags, np.float32),
@@ -132,7 +136,7 @@ def update(sizes: Geometry, state: Tracker, block: Float[np.ndarray, "2 step"]) 
     signals = np.concatenate([state.undecimated, block], axis=1)
     history = np.concatenate([state.history[:, BLOCK:], _decimate(signals, sizes.factor)], axis=1)
     blocks = state.waiting + 1
-    due = state.peak is None or blocks == sizes.stride
+    due = state.peak is None or blocks == _STRIDE or (sizes.hurries and state.challenged)
     state = state._replace(
         undecimated=signals[:, sizes.step :],
         history=history,
@@ -161,7 +165,7 @@ def _correlate(sizes: Geometry, state: Tracker, blocks: int) -> Tracker:
     state = _follow_peak(
         state._replace(powers=powers, correlation=correlation, energy=energy), fresh
     )
-    if state.peak is None or state.jumped:
+    if state.peak is None or state.jumped or blocks < _STRIDE:
         return state._replace(drift=drift.skip(state.drift))
     return state._replace(drift=drift.update(state.drift, fresh, state.peak, blocks * BLOCK))
 
@@ -174,7 +178,9 @@ def _follow_peak(state: Tracker, fresh: Float[np.ndarray, " lags"]) -> Tracker:
     strength = np.sqrt(state.correlation**2 + np.convolve(state.energy, _BLUR, "same"))
     best = int(strength.argmax())
     if state.peak is not None and abs(best - state.peak) <= _NEAR:
-        return state._replace(peak=best, support=0.0)
+        return state._replace(peak=best, support=0.0, challenged=False)
+    present = 0.0 if state.peak is None else _around(strength, state.peak, _NEAR).max()
+    state = state._replace(challenged=bool(strength[best] >= _CHALLENGE * present))
     if abs(best - state.candidate) > _EARLY:
         return state._replace(candidate=best, support=0.0)
 
@@ -187,13 +193,13 @@ def _follow_peak(state: Tracker, fresh: Float[np.ndarray, " lags"]) -> Tracker:
     moving = np.abs(_around(fresh, state.candidate, 10)).max() / noise - 2.6
     support = max(state.support + min(float(max(steady, moving)), 4.7), 0.0)
     state = state._replace(candidate=best, support=support)
-    present = 0.0 if state.peak is None else _around(strength, state.peak, _NEAR).max()
-    if support < _CONVINCING or strength[best] < _CHALLENGE * present:
+    if support < _CONVINCING or not state.challenged:
         return state
 
     early, background = max(best - _EARLY, 0), np.median(strength)
     arrivals = strength[early : best + 1] >= 0.6 * strength[best] + 0.4 * background
-    return state._replace(peak=best, onset=early + int(arrivals.argmax()), support=0.0, jumped=True)
+    onset = early + int(arrivals.argmax())
+    return state._replace(peak=best, onset=onset, support=0.0, challenged=False, jumped=True)
 
 
 def delay_of(sizes: Geometry, index: int) -> int:
