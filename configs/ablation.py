@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from configs import table1
 
-TRIALS = ("All choices", "No device simulator", "No headset loss", "One band of context")
+TRIALS = ("All choices", "No device simulator", "Echo weight 1", "One band", "One late tap")
 
 
 def get_config(sweep: str = "runs/ablation") -> ConfigDict:

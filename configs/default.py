@@ -16,7 +16,7 @@ from configs import paper
 
 def get_config() -> ConfigDict:
     config = paper.get_config()
-    config.steps = 7400
+    config.steps = 9000
     config.checkpoint_every = 200
     config.model = {
         "filter": "learned_kalman",
@@ -46,6 +46,8 @@ def get_config() -> ConfigDict:
         "chance": {
             # Talkers and rooms
             "speed": 0.3,
+            "synthetic_voice": 0.04,
+            "recorded_music": 0.5,
             "recorded_noise": 0.4,
             "noise_colour": 0.4,
             "close_source": 0.6,
@@ -77,7 +79,8 @@ def get_config() -> ConfigDict:
             "no_echo": 0.08,
             # Near end
             "near_talker": 0.7,
-            "near_music": 0.06,
+            "near_music": 0.07,
+            "linear_near_music": 0.35,
             "near_colour": 0.4,
             "near_pauses": 0.7,
             "near_reverberation": 0.5,
@@ -93,23 +96,23 @@ def get_config() -> ConfigDict:
     }
     config.noise_start.share = 0.0
     config.curriculum = {
-        "start": (0, 1500, 5200, 7000),
+        "start": (0, 1500, 6000, 8600),
         "seconds": (2.0, 4.5, 4.5, 8.0),
         "scenes": (12, 12, 12, 8),
         "bins": (32, 32, 32, 64),
         "loss_power": (0.3, 0.3, 0.3, 0.3),
-        "headset_share": (0.0, 0.0, 0.15, 0.15),
+        "headset_share": (0.0, 0.04, 0.15, 0.15),
     }
     config.loss.update(
         floor=1e-6,
         compression=0.3,
-        echo_weight=2.5,
+        echo_weight=3.5,
         filtered_weight=0.1,
-        suppressed_weight=0.15,
-        headset_weight=3.0,
+        suppressed_weight=0.3,
+        headset_weight=5.0,
     )
     config.optimizer.update(
-        learning_rate=1e-2, decay_steps=7400, clip_norm=0.3, state_gradient_limit=0.0
+        learning_rate=1e-2, decay_steps=9000, clip_norm=0.3, state_gradient_limit=0.0
     )
     config.validation.update(every=1000, scenes=32, seconds=6.0)
     return config

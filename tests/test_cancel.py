@@ -122,10 +122,11 @@ def test_bad_arguments_are_named(arguments, message):
     assert "\n" not in str(raised.value)
 
 
-def test_default_ignores_level_and_does_not_mute_the_background():
+def test_default_ignores_level_and_keeps_the_background_steady():
     scores = stress.level_scores(scene(8), "default")
     assert scores["largest ERLE change, -40 to +90 dB"] < 0.5
-    assert -10 < scores["background under echo: level"] < 3
+    assert abs(scores["background under echo: level"]) < 3
+    assert scores["background under echo: deviation"] < 2
 
 
 def test_default_spares_a_headset_after_its_first_second():

@@ -9,13 +9,19 @@ from nkf_jax.data import rooms
 from nkf_jax.data.corpus import Corpus
 from nkf_jax.data.devices import Sources, device_scene
 from nkf_jax.data.sampler import make_samplers
-from nkf_jax.data.synthetic import coloured_noise, rms, speech_like
+from nkf_jax.data.synthetic import coloured_noise, music_like, rms, speech_like
 from nkf_jax.errors import InputError
 from nkf_jax.training.batches import make_batches
 
-SOURCES = Sources(speech_like, coloured_noise, speech_like, (rooms.decaying,))
+SOURCES = Sources(
+    lambda rng, samples: speech_like(rng, samples)[::-1],
+    coloured_noise,
+    speech_like,
+    (rooms.decaying,),
+)
 CHANCES = default.get_config().data.device.chance
 NEEDS = {
+    "recorded_music": "far_music",
     "recorded_noise": "noise",
     "noise_colour": "noise",
     "missed_delay": "leftover_delay",
@@ -71,12 +77,31 @@ def test_with_every_switch_off_the_echo_is_a_convolution():
     assert not scene.near.any()
 
 
-@pytest.mark.parametrize("effect", list(CHANCES))
+@pytest.mark.parametrize("effect", [name for name in CHANCES if name != "linear_near_music"])
 def test_every_switch_changes_the_scene(effect):
     base = (NEEDS.get(effect),)
     without, with_ = only(*base), only(*base, effect)
     assert np.isfinite(with_).all()
     assert not np.allclose(without, with_, atol=1e-5)
+
+
+def test_linear_scenes_can_have_music_at_the_near_end():
+    config = default.get_config().data
+    config.device.share, config.linear.double_talk, config.linear.rooms = 0.0, 1.0, ("white",)
+    scenes = []
+    for chance in (0.0, 1.0):
+        config.device.chance.linear_near_music = chance
+        scenes.append(make_samplers(config)[0]((1,), 16000))
+    np.testing.assert_array_equal(scenes[0].ref, scenes[1].ref)
+    assert not np.allclose(scenes[0].near, scenes[1].near, atol=1e-3)
+
+
+@given(st.integers(0, 10000), st.integers(100, 20000))
+def test_built_in_signals_have_the_length_and_level_asked_for(seed, samples):
+    for source in (speech_like, music_like):
+        signal = source(np.random.default_rng(seed), samples)
+        assert signal.shape == (samples,)
+        assert rms(signal) == pytest.approx(0.06, rel=0.01)
 
 
 @given(st.integers(0, 10000))

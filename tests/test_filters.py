@@ -4,15 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy.special import expit
 
 from configs import default, paper
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import kalman, protocol
 from nkf_jax.filters.guard import guarded
+from nkf_jax.filters.learned_kalman import belief
 from nkf_jax.filters.learned_kalman.bands import make_bands
+from nkf_jax.filters.learned_kalman.levels import Level, Powers
 from nkf_jax.filters.protocol import Filter, Frame, Output, make_filter, make_layout
 from nkf_jax.models import load_model
+from nkf_jax.networks.layers import tanh
+from nkf_jax.networks.statistics import Statistics
 from nkf_jax.training.batches import sample_bins
 from tests.helpers import MODELS, complex_normal, quick_jit
 
@@ -105,6 +110,56 @@ def test_kalman_update_equals_the_information_form():
     posterior = np.linalg.inv(np.linalg.inv(prior) + np.outer(taps.conj(), taps) / 0.5)
     np.testing.assert_allclose(updated.to_complex().T, posterior, atol=1e-3)
     np.testing.assert_allclose(gain.to_complex(), posterior @ taps.conj() / 0.5, atol=1e-3)
+
+
+def test_the_learned_update_matches_the_documented_equations():
+    rng = np.random.default_rng(0)
+    frames, early, late, root = (
+        complex_normal(rng, *shape) for shape in ((7,), (3,), (2,), (3, 3))
+    )
+    early, late, covariance, mic = 0.2 * early, 0.1 * late, root @ root.conj().T, 0.7 - 0.4j
+    ref_power, mic_power, out_recent, late_variance = 4.0, 2.25, 0.3, np.array([0.2, 0.1])
+    q, late_q, w, r, decay, a = 0.05, 0.02, 0.1, 0.8, 0.9, 0.95
+    profile = {"path": np.float32([0, -1, -2]), "tail": np.float32([-1, -3])}
+
+    x, h = frames[[0, 1, 2, 4, 6]], np.concatenate([early, late])
+    unit_x, unit_h = x / ref_power**0.5, h * (ref_power / mic_power) ** 0.5
+    noise = np.concatenate([q * np.exp(profile["path"]), late_q * np.exp(profile["tail"])])
+    kept = scipy.linalg.block_diag(np.ones((3, 3)), np.eye(2))
+    p = decay * scipy.linalg.block_diag(covariance, np.diag(late_variance)) + np.diag(noise)
+    p += w * np.outer(unit_h, unit_h.conj()) * kept
+    error = mic - a * x @ h
+    observation = r * (abs(error) ** 2 + out_recent) / mic_power
+    total = (unit_x @ p @ unit_x.conj()).real + observation
+    gain = p @ unit_x.conj() / total
+    p -= total * np.outer(gain, gain.conj())
+
+    def planes(z):
+        return Planes.of(jnp.asarray(z, jnp.complex64))
+
+    one = jnp.ones(())
+    powers = Powers(
+        Level(ref_power * one, one), Level(mic_power * one, one), *[out_recent * one] * 6
+    )
+    statistics = Statistics(*jnp.array([q, late_q, w, r, decay, a]))
+    state = belief.Belief(*map(planes, (early, covariance.T, late)), jnp.array(late_variance), one)
+    prediction = belief.predict(state, planes(frames).unstack(), powers)
+    state = belief.diffuse(state, statistics, jax.tree.map(jnp.asarray, profile), prediction)
+    state, posterior, _ = belief.correct(state, statistics, powers, prediction, planes(mic))
+    path = np.concatenate([state.path.to_complex(), state.tail.to_complex()])
+    np.testing.assert_allclose(path, a * h + gain * error / ref_power**0.5, atol=1e-3)
+    np.testing.assert_allclose(state.covariance.to_complex().T, p[:3, :3], atol=1e-3)
+    np.testing.assert_allclose(state.tail_variance, np.diag(p)[3:].real, atol=1e-4)
+    np.testing.assert_allclose(posterior.out.to_complex(), error * observation / total, atol=1e-3)
+
+
+def test_tanh_and_its_slope_are_exact_to_float32():
+    x = np.concatenate([np.linspace(-12, 12, 100001), [1e-20, 1e30, -np.inf]]).astype(np.float32)
+    value, slope = jax.jvp(tanh, (jnp.asarray(x),), (jnp.ones_like(x),))
+    exact = np.tanh(x.astype(np.float64))
+    np.testing.assert_allclose(value, exact, rtol=5e-7)
+    np.testing.assert_allclose(slope, 1 - exact**2, atol=1e-6)
+    assert np.abs(value).max() <= 1
 
 
 def test_pnlms_matches_a_sample_loop():

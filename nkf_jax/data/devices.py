@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from nkf_jax.data import effects
 from nkf_jax.data.corpus import Source
 from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
-from nkf_jax.data.synthetic import SPEECH_RMS, coloured_noise, rms
+from nkf_jax.data.synthetic import SPEECH_RMS, coloured_noise, music_like, rms, speech_like
 from nkf_jax.dsp.audio import Signal, fit_length, resample
 from nkf_jax.filters.protocol import BASE_RATE
 
@@ -42,9 +42,10 @@ class _Draw(NamedTuple):
         return signal
 
     def talker(self, music_switch: str) -> Signal:
-        source = self.sources.speech
-        if self.sources.music and self.happens(music_switch):
-            source = self.sources.music
+        source = speech_like if self.happens("synthetic_voice") else self.sources.speech
+        if self.happens(music_switch):
+            recorded = self.sources.music if self.happens("recorded_music") else None
+            source = recorded or music_like
         # Other speeds make a small corpus sound like more voices.
         speed = self.rng.choice([0.8, 0.9, 1.1, 1.25]) if self.happens("speed") else 1.0
         signal = source(self.rng, round(self.samples * speed))
@@ -67,6 +68,13 @@ class _Draw(NamedTuple):
         elif self.happens("hidden_source"):
             response[: np.argmax(np.abs(response)) + 40] *= decibels(self.rng, (-25, -5))
         return response / (np.linalg.norm(response) + 1e-12)
+
+
+def talker_source(sources: Sources, config: ConfigDict, music_switch: str) -> Source:
+    """The simulator's voices and music, for scenes with a plain linear echo."""
+    return lambda rng, samples: (
+        SPEECH_RMS * _Draw(rng, samples, sources, config).talker(music_switch)
+    )
 
 
 def _reference(draw: _Draw) -> Signal:

@@ -6,7 +6,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from nkf_jax.data.corpus import Corpus, Source
-from nkf_jax.data.devices import Sources, device_scene
+from nkf_jax.data.devices import Sources, device_scene, talker_source
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import Scene, linear_scene
 from nkf_jax.data.synthetic import speech_like
@@ -21,10 +21,14 @@ class Sampler:
 
     def __call__(self, key: tuple[int, ...], samples: int) -> Scene:
         rng = np.random.default_rng(key)
-        if self.device_sources and rng.random() < self.config.device.share:
-            return device_scene(rng, samples, self.device_sources, self.config.device)
-        linear = self.config.linear
-        return linear_scene(rng, samples, self.speech, self.speech, self.rooms, linear)[0]
+        far = near = self.speech
+        if self.device_sources:
+            device = self.config.device
+            if rng.random() < device.share:
+                return device_scene(rng, samples, self.device_sources, device)
+            far = talker_source(self.device_sources, device, "far_music")
+            near = talker_source(self.device_sources, device, "linear_near_music")
+        return linear_scene(rng, samples, far, near, self.rooms, self.config.linear)[0]
 
 
 def split_speech(folder: str, validation_share: float) -> tuple[Source, Source]:

@@ -48,6 +48,35 @@ def speech_like(rng: np.random.Generator, samples: int) -> Float[np.ndarray, " s
     return (SPEECH_RMS * signal).astype(np.float32)
 
 
+def _instrument(rng: np.random.Generator, samples: int, beat: int) -> Float[np.ndarray, " samples"]:
+    """Struck or held notes of one timbre and register, or a drum."""
+    time = np.arange(beat * int(rng.choice([1, 2, 4, 8])), dtype=np.float32) / BASE_RATE
+    envelope = np.exp(-time / np.exp(rng.uniform(-3, 1))) * np.minimum(time / 0.01, 1)
+    envelope *= np.minimum(time[::-1] / 0.02, 1)
+    lowest, is_drum = np.exp(rng.uniform(np.log(40), np.log(900))), rng.random() < 0.2
+    harmonics = np.arange(1, max(int(BASE_RATE / 4 / lowest), 2))[: rng.integers(1, 24)]
+    levels = rng.random(len(harmonics)) * harmonics ** -rng.uniform(0.7, 2.5)
+    cycle = np.fft.irfft(np.concatenate([[0], levels]), 8192).astype(np.float32)
+    signal = np.zeros(samples + 2 * len(time), np.float32)
+    for start in range(0, samples + len(time), max(beat, len(time) // 3)):
+        if rng.random() < 0.8:
+            pitch = lowest * 2 ** (int(rng.integers(12)) / 12)
+            tone = cycle[(time * pitch % 1 * len(cycle)).astype(int) % len(cycle)]
+            sound = coloured_noise(rng, len(time)) * np.exp(-20 * time) if is_drum else tone
+            signal[start : start + len(time)] += rng.uniform(0.4, 1) * sound * envelope
+    signal = signal[len(time) : len(time) + samples]
+    return signal / rms(signal)
+
+
+def music_like(rng: np.random.Generator, samples: int) -> Float[np.ndarray, " samples"]:
+    """A few instruments on one beat, over a faint floor."""
+    beat = int(rng.uniform(0.1, 0.4) * BASE_RATE)
+    signal = 0.003 * rng.standard_normal(samples)
+    for _ in range(rng.integers(2, 6)):
+        signal += _instrument(rng, samples, beat) * 10 ** rng.uniform(-1, 0)
+    return (SPEECH_RMS * signal / rms(signal)).astype(np.float32)
+
+
 def coloured_noise(rng: np.random.Generator, samples: int) -> Float[np.ndarray, " samples"]:
     """Steady noise, between white and brown."""
     size = 1 << (samples - 1).bit_length()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp.per_bin import outer
-from nkf_jax.networks.layers import Dense, Gru, matmul, sigmoid, uniform
+from nkf_jax.networks.layers import Dense, Gru, matmul, sigmoid, tanh, uniform
 
 
 class Statistics(NamedTuple):
@@ -62,7 +62,7 @@ class BandNetwork(nn.Module):
     def __call__(
         self, memory: Float[Array, " hidden"], pooled: Float[Array, "features bands"]
     ) -> tuple[Float[Array, " hidden"], Float[Array, "head bands"]]:
-        x = jnp.tanh(Dense(len(memory), name="input")(pooled.ravel()))
+        x = tanh(Dense(len(memory), name="input")(pooled.ravel()))
         memory = Gru(name="gru")(memory, x)
         context = Dense(self.head * pooled.shape[1], name="context")(memory)
         return memory, context.reshape(self.head, -1)
@@ -72,7 +72,11 @@ class Suppressor(nn.Module):
     """The share of one bin's output to take away."""
 
     @nn.compact
-    def __call__(self, x: Float[Array, " head"], loudness: Float[Array, ""]) -> Float[Array, ""]:
-        x = jnp.maximum(x + outer(self.param("loudness", uniform(1.0), x.shape), loudness), 0.0)
+    def __call__(
+        self, x: Float[Array, " head"], ratios: list[Float[Array, ""]]
+    ) -> Float[Array, ""]:
+        # So few inputs fuse into one loop, which a matrix product would not.
+        rows = self.param("ratios", uniform(len(ratios) ** -0.5), (len(ratios), len(x)))
+        x = jnp.maximum(sum(map(outer, rows, ratios), x), 0.0)
         weights = self.param("weights", uniform(len(x) ** -0.5), x.shape)
         return sigmoid(4 * (matmul(weights, x) + self.param("bias", uniform(0.1), ())) - 2)

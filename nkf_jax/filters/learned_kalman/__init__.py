@@ -15,22 +15,24 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.filters.averages import TINY
 from nkf_jax.filters.learned_kalman.bands import make_bands
-from nkf_jax.filters.learned_kalman.belief import Belief, correct, diffuse, predict
+from nkf_jax.filters.learned_kalman.belief import Belief, Posterior, correct, diffuse, predict
 from nkf_jax.filters.learned_kalman.features import (
     FEATURES,
+    OUTPUT_FEATURES,
     features_of,
     log_feature,
+    output_features,
     ref_envelope_of,
 )
 from nkf_jax.filters.learned_kalman.levels import (
     Level,
     Powers,
     Synchrony,
-    follow_floor,
     follow_synchrony,
     hear,
+    hear_errors,
 )
 from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params, for_each_bin, over_bins
 from nkf_jax.networks.statistics import BandNetwork, BinNetwork, Suppressor
@@ -78,7 +80,7 @@ def build(
             jnp.full(tail_taps, 0.01, jnp.float32),
             zero,
         )
-        powers = Powers(Level(zero, zero), Level(zero, zero), *[zero] * 5)
+        powers = Powers(Level(zero, zero), Level(zero, zero), *[zero] * 6)
         history = Planes.zeros(taps + 2 * tail_taps - 1)
         synchrony = Synchrony(zero, (zero,) * 3, (zero,) * 3, (zero,) * 2)
         one_bin = BinState(
@@ -94,7 +96,9 @@ def build(
             "band": band_network.init(keys[1], zeros(band_hidden), zeros((hidden, bands)))[
                 "params"
             ],
-            "suppressor": suppressor.init(keys[2], zeros(head), zeros(()))["params"],
+            "suppressor": suppressor.init(keys[2], zeros(head), [zeros(())] * OUTPUT_FEATURES)[
+                "params"
+            ],
             "profile": {
                 "path": jnp.asarray(-0.5 * np.arange(taps), jnp.float32),
                 "tail": jnp.asarray(-0.5 * np.arange(tail_taps), jnp.float32),
@@ -107,7 +111,7 @@ def build(
         context: Float[Array, " head"],
         ref_envelope: Float[Array, ""],
         frame: Frame,
-    ) -> tuple[BinState, Planes, Float[Array, " head"], Float[Array, ""]]:
+    ) -> tuple[BinState, Posterior, Float[Array, " head"], Float[Array, ""]]:
         history = [frame.ref, *state.ref_history.unstack()]
         powers = hear(state.powers, frame)
         prediction = predict(state.belief, history, powers)
@@ -120,40 +124,50 @@ def build(
             {"params": params["bin"]}, state.memory, jnp.stack([*features, *jnp.unstack(context)])
         )
         belief = diffuse(state.belief, statistics, params["profile"], prediction)
-        belief, out, change = correct(belief, statistics, powers, prediction, frame.mic)
+        belief, posterior, change = correct(belief, statistics, powers, prediction, frame.mic)
 
-        out_recent = smooth(powers.out_recent, lax.stop_gradient(out.power()), 0.75)
-        out_floor = follow_floor(powers.out_floor, out_recent, powers.mic_level)
-        powers = powers._replace(out_recent=out_recent, out_floor=out_floor)
+        errors = lax.stop_gradient((posterior.prior_error.power(), posterior.out.power()))
+        powers = hear_errors(powers, *errors)
         trend = state.path_trend.scale(0.85) + lax.stop_gradient(change)
         error = lax.stop_gradient(frame.mic - prediction.echo).power() * prediction.mic_unit**2
         envelope = ref_envelope_of(powers)
         synchrony = follow_synchrony(state.synchrony, log_feature(error), envelope, ref_envelope)
         state = BinState(Planes.stack(history[:-1]), powers, belief, trend, synchrony, memory)
-        return state, out, evidence, envelope
+        return state, posterior, evidence, envelope
 
     def suppress(
-        params: Params, powers: Powers, evidence: Float[Array, " head"], out: Planes
+        params: Params,
+        powers: Powers,
+        evidence: Float[Array, " head"],
+        posterior: Posterior,
+        mic: Planes,
     ) -> Planes:
-        loudness = log_feature(lax.stop_gradient(out.power()) / (powers.mic_level.power + TINY))
-        share = suppressor.apply({"params": params["suppressor"]}, evidence, loudness)
+        ratios = lax.stop_gradient(output_features(powers, posterior.out, mic))
+        share = suppressor.apply({"params": params["suppressor"]}, evidence, ratios)
         # With no reference there is no echo, whatever the network thinks.
         playing = powers.ref_lingering / (
             powers.ref_lingering + 1e-7 * powers.ref_level.power + TINY
         )
-        return out.scale(1 - playing * share)
+        # Going below the background noise would make it pump with the far end's speech.
+        error = lax.stop_gradient(posterior.prior_error.power())
+        least = jnp.sqrt(jnp.minimum(powers.noise_floor / (error + TINY), 1.0))
+        return posterior.prior_error.scale(
+            jnp.maximum(posterior.share * (1 - playing * share), least)
+        )
 
     def step(params: Params, state: State, frame: Frame) -> tuple[State, Output]:
-        bins, filtered, evidence, envelopes = over_bins(adapt)(
+        bins, posterior, evidence, envelopes = over_bins(adapt)(
             params, state.bins, state.context, state.ref_envelope, frame
         )
         band_memory, band_context = jax.vmap(band_network.apply, (None, 0, 0))(
             {"params": params["band"]}, state.band_memory, band_map.pool(bins.memory)
         )
         context = band_map.spread(band_context)
-        suppressed = over_bins(suppress)(params, bins.powers, evidence + context, filtered)
+        suppressed = over_bins(suppress)(
+            params, bins.powers, evidence + context, posterior, frame.mic
+        )
         return State(bins, context, band_map.overall(envelopes), band_memory), Output(
-            filtered, suppressed
+            posterior.out, suppressed
         )
 
     return Filter(init, step, init_params)

@@ -37,6 +37,17 @@ class Prediction(NamedTuple):
     """The units are reciprocal amplitudes."""
 
 
+class Posterior(NamedTuple):
+    """The filter's output is `share` of the prior error."""
+
+    prior_error: Planes
+    share: Float[Array, ""]
+
+    @property
+    def out(self) -> Planes:
+        return self.prior_error.scale(self.share)
+
+
 def predict(belief: Belief, history: list[Planes], powers: Powers) -> Prediction:
     count = len(belief.path.re)
     taps, tail_taps = Planes.stack(history[:count]), Planes.stack(history[count + 1 :: 2])
@@ -78,8 +89,8 @@ def diffuse(
 
 def correct(
     belief: Belief, statistics: Statistics, powers: Powers, prediction: Prediction, mic: Planes
-) -> tuple[Belief, Planes, Planes]:
-    """The measurement update. Also returns the posterior error and the level-free step."""
+) -> tuple[Belief, Posterior, Planes]:
+    """The measurement update. Also returns the errors and the level-free step."""
     count, tail_count = len(belief.path.re), len(belief.tail.re)
     # A path fitted while the reference was only noise can predict far more than was heard.
     heard = 20 * (powers.mic_recent + powers.mic_level.power) + TINY
@@ -105,4 +116,4 @@ def correct(
         lax.stop_gradient(variance),
     )
     step = gain * prior_error.scale(prediction.mic_unit).spread(count)
-    return belief, prior_error.scale(noise / error_variance), step
+    return belief, Posterior(prior_error, noise / error_variance), step

@@ -9,7 +9,7 @@ from nkf_jax.filters.averages import TINY
 from nkf_jax.filters.learned_kalman.belief import Belief, Prediction
 from nkf_jax.filters.learned_kalman.levels import Powers, Synchrony
 
-FEATURES = 19
+FEATURES, OUTPUT_FEATURES = 19, 3
 
 
 def log_feature(ratio: Float[Array, ""]) -> Float[Array, ""]:
@@ -46,7 +46,7 @@ def features_of(
         error.power(),
         prediction.tail_echo.power() * mic_unit**2,
         powers.out_recent * mic_unit**2,
-        powers.out_floor * mic_unit**2,
+        powers.noise_floor * mic_unit**2,
         belief.echo_variance,
         jnp.sum(belief.path.power()) * (mic_unit / ref_unit) ** 2,
     ]
@@ -58,3 +58,9 @@ def features_of(
         *synchrony.correlations(),
         synchrony.means[0],
     ]
+
+
+def output_features(powers: Powers, out: Planes, mic: Planes) -> list[Float[Array, ""]]:
+    """The filter's output against the microphone's level, the echo removed, and its own past."""
+    scales = powers.mic_level.power, (mic - out).power(), powers.out_recent
+    return [log_feature(out.power() / (scale + TINY)) for scale in scales]

@@ -29,7 +29,7 @@ def follow_level(level: Level, power: Float[Array, ""]) -> Level:
     return Level(level.power + rate / (weight + TINY) * (power - level.power), weight)
 
 
-def follow_floor(
+def _follow_floor(
     floor: Float[Array, ""], power: Float[Array, ""], level: Level
 ) -> Float[Array, ""]:
     """The background noise: a minimum that creeps upwards."""
@@ -46,7 +46,8 @@ class Powers(NamedTuple):
     ref_lingering: Float[Array, ""]
     mic_recent: Float[Array, ""]
     out_recent: Float[Array, ""]
-    out_floor: Float[Array, ""]
+    error_recent: Float[Array, ""]
+    noise_floor: Float[Array, ""]
 
 
 def hear(powers: Powers, frame: Frame) -> Powers:
@@ -57,6 +58,16 @@ def hear(powers: Powers, frame: Frame) -> Powers:
         ref_recent=smooth(powers.ref_recent, ref, 0.8),
         ref_lingering=smooth(powers.ref_lingering, ref, 0.95),
         mic_recent=smooth(powers.mic_recent, mic, 0.7),
+    )
+
+
+def hear_errors(powers: Powers, prior: Float[Array, ""], posterior: Float[Array, ""]) -> Powers:
+    """The floor is that of the prior error, since an update absorbs noise along with the echo."""
+    recent = smooth(powers.error_recent, prior, 0.75)
+    return powers._replace(
+        out_recent=smooth(powers.out_recent, posterior, 0.75),
+        error_recent=recent,
+        noise_floor=_follow_floor(powers.noise_floor, recent, powers.mic_level),
     )
 
 
