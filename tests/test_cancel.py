@@ -125,7 +125,7 @@ def test_bad_arguments_are_named(arguments, message):
 def test_default_ignores_level_and_keeps_the_background_steady():
     scores = stress.level_scores(scene(8), "default")
     assert scores["largest ERLE change, -40 to +90 dB"] < 0.5
-    assert abs(scores["background under echo: level"]) < 3
+    assert abs(scores["background under echo: level"]) < 6
     assert scores["background under echo: deviation"] < 2
 
 
@@ -135,11 +135,12 @@ def test_default_spares_a_headset_after_its_first_second():
 
 
 @needs_data
-def test_default_spares_real_speech_on_a_headset():
+def test_default_spares_real_speech_on_a_headset_and_its_background():
     folder = str(DATA / "LibriSpeech" / "test-clean")
     config = ConfigDict({"far": folder, "near": folder, "rooms": "white", "seed": 0})
     scenes = [stress.double_talk(config, number, 8) for number in range(8)]
     assert np.mean([erle(s.near, cancel(s.ref, s.near) - s.near, 128000) for s in scenes]) > 30
+    assert abs(stress.level_scores(scenes[0], "default")["background under echo: level"]) < 3
 
 
 def test_suppression_removes_more_of_a_distorted_echo():

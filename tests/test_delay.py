@@ -53,10 +53,10 @@ def test_it_holds_still_through_silence_double_talk_and_a_headset():
     assert any(np.array_equal(aligned[48000:], np.roll(ref, d)[48000:]) for d in range(3100, 3400))
 
 
-@pytest.mark.parametrize("ppm", [-300, 100])
+@pytest.mark.parametrize("ppm", [-300, 15, 100])
 def test_drift_is_measured(ppm):
     echo = resample(np.pad(ECHO, (3000, 0)), 16000, 16000 * (1 + ppm * 1e-6))[: len(REF)]
-    assert align(REF, echo + NEAR)[0].tracker.drift.rate * 1e6 == pytest.approx(ppm, abs=12)
+    assert align(REF, echo + NEAR)[0].tracker.drift.rate * 1e6 == pytest.approx(ppm, abs=3)
 
 
 @pytest.mark.parametrize("model", ["default", "tfdkf"])

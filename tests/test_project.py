@@ -71,13 +71,18 @@ print(*sys.modules)
     assert not modules & {"orbax", "optax", "matplotlib", "torch", "tensorflow", "scipy"}
 
 
-def test_format_1_weights_open():
-    model = load_model(FIXTURES / "format-1" / "weights.npz")
-    assert model.provenance["step"] == 60
-    ref, echo, _ = scene(1)
-    expected = np.load(FIXTURES / "format-1-output.npy")
-    out = nkf_jax.cancel(ref / 4, echo / 4, model=FIXTURES / "format-1", delay=0)
-    np.testing.assert_allclose(out[::50], expected, atol=1e-4)
+@pytest.mark.parametrize(
+    ("weights", "output", "step"),
+    [
+        ("format-1", "format-1-output.npy", 60),
+        ("format-1-default.npz", "format-1-default.npy", 9000),
+    ],
+)
+def test_format_1_weights_open_and_sound_the_same(weights, output, step):
+    assert load_model(FIXTURES / weights).provenance["step"] == step
+    ref, echo, near = scene(1)
+    out = nkf_jax.cancel(ref / 4, (echo + near) / 4, model=FIXTURES / weights, delay=0)
+    np.testing.assert_allclose(out[::50], np.load(FIXTURES / output), atol=1e-4)
 
 
 def with_tuples(fields):

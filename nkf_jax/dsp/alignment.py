@@ -1,6 +1,7 @@
 """Delays the reference so that it runs just ahead of its echo."""
 
 import collections
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,14 @@ _TOLERANCE_SECONDS = 0.009
 _DETECTION_UPDATES = 8
 """About how long the tracker takes to be sure of a jump."""
 _HALF_KERNEL = 12
+_PHASES = 1024
+"""Steps of fractional delay in a sample."""
+
+
+@functools.cache
+def _interpolator(reach: int, phase: int) -> Float[np.ndarray, " taps"]:
+    offsets = np.arange(-reach, reach + 1) + phase / _PHASES
+    return (np.sinc(offsets) * np.cos(offsets * (np.pi / 2 / (reach + 0.5))) ** 2).astype("f")
 
 
 class Segment(NamedTuple):
@@ -139,6 +148,5 @@ class Aligner:
         reach = min(_HALF_KERNEL, whole - earliest)
         if whole == delay or reach < 2:
             return self._buffer[0, at : at + length]
-        offsets = np.arange(-reach, reach + 1) + (delay - whole)
-        kernel = np.sinc(offsets) * np.cos(offsets * (np.pi / 2 / (reach + 0.5))) ** 2
-        return np.correlate(self._buffer[0, at - reach : at + length + reach], kernel.astype("f"))
+        kernel = _interpolator(reach, round((delay - whole) * _PHASES))
+        return np.correlate(self._buffer[0, at - reach : at + length + reach], kernel)

@@ -24,6 +24,11 @@ class Statistics(NamedTuple):
     covariance_decay: Float[Array, ""]
     path_decay: Float[Array, ""]
 
+    def at_rest(self) -> "Statistics":
+        """With no process noise and no decay, so that time alone changes nothing."""
+        zero, one = jnp.zeros(()), jnp.ones(())
+        return Statistics(zero, zero, zero, self.observation_noise, one, one)
+
 
 def _log_between(x: Float[Array, ""], low: float, high: float) -> Float[Array, ""]:
     return jnp.exp(low + (high - low) * sigmoid(x))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from nkf_jax.dsp.per_bin import spread
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import TINY
 from nkf_jax.filters.learned_kalman.bands import make_bands
@@ -34,8 +35,20 @@ from nkf_jax.filters.learned_kalman.levels import (
     hear,
     hear_errors,
 )
-from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params, for_each_bin, over_bins
+from nkf_jax.filters.protocol import (
+    Filter,
+    Frame,
+    Layout,
+    Output,
+    Params,
+    choose,
+    for_each_bin,
+    over_bins,
+)
 from nkf_jax.networks.statistics import BandNetwork, BinNetwork, Suppressor
+
+_LONGEST_PAUSE = 512
+"""In frames. No training scene is longer, so after it the state would drift where none has been."""
 
 
 class BinState(NamedTuple):
@@ -80,7 +93,7 @@ def build(
             jnp.full(tail_taps, 0.01, jnp.float32),
             zero,
         )
-        powers = Powers(Level(zero, zero), Level(zero, zero), *[zero] * 6)
+        powers = Powers(Level(zero, zero), Level(zero, zero), *[zero] * 7)
         history = Planes.zeros(taps + 2 * tail_taps - 1)
         synchrony = Synchrony(zero, (zero,) * 3, (zero,) * 3, (zero,) * 2)
         one_bin = BinState(
@@ -123,6 +136,9 @@ def build(
         memory, statistics, evidence = bin_network.apply(
             {"params": params["bin"]}, state.memory, jnp.stack([*features, *jnp.unstack(context)])
         )
+        paused = powers.ref_quiet_frames > _LONGEST_PAUSE
+        statistics = choose(paused, statistics.at_rest(), statistics)
+        memory = jnp.where(spread(paused, hidden), state.memory, memory)
         belief = diffuse(state.belief, statistics, params["profile"], prediction)
         belief, posterior, change = correct(belief, statistics, powers, prediction, frame.mic)
 

@@ -44,6 +44,7 @@ class Powers(NamedTuple):
     mic_level: Level
     ref_recent: Float[Array, ""]
     ref_lingering: Float[Array, ""]
+    ref_quiet_frames: Float[Array, ""]
     mic_recent: Float[Array, ""]
     out_recent: Float[Array, ""]
     error_recent: Float[Array, ""]
@@ -52,7 +53,9 @@ class Powers(NamedTuple):
 
 def hear(powers: Powers, frame: Frame) -> Powers:
     ref, mic = frame.ref.power(), frame.mic.power()
+    quiet = powers.ref_recent < 1e-3 * powers.ref_level.power
     return powers._replace(
+        ref_quiet_frames=jnp.where(quiet, powers.ref_quiet_frames + 1, 0.0),
         ref_level=follow_level(powers.ref_level, ref),
         mic_level=follow_level(powers.mic_level, mic),
         ref_recent=smooth(powers.ref_recent, ref, 0.8),
