@@ -27,8 +27,10 @@ _FAST_CODE = {
     # A maximum need not pass NaN on: the guard and the trainer look for it in sums.
     "xla_cpu_enable_fast_min_max": True,
 }
-# Fewer operations are then ready at once. Over eight, XLA wakes a second thread at every hop.
-_ONE_THREAD = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+# With over eight operations ready at once, XLA wakes a second thread at every frame. These keep
+# the number down, for a single hop and for a loop over hops.
+_ONE_HOP = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+_MANY_HOPS = _ONE_HOP | {"xla_cpu_copy_insertion_use_region_analysis": True}
 _FAST_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
@@ -41,11 +43,16 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def compiler_options(quick: bool = False, one_thread: bool = False) -> dict[str, Any]:
-    """`quick` compiles five times as fast, into code that runs at under half the speed."""
+def compiler_options(quick: bool = False, hops: int = 0) -> dict[str, Any]:
+    """`quick` compiles five times as fast, into code that runs at under half the speed.
+
+    `hops` is the size of a canceller's step, and 0 for any other computation.
+    """
     if jax.default_backend() != "cpu":
         return {}
-    options = _FAST_CODE | (_FAST_COMPILE if quick else {}) | (_ONE_THREAD if one_thread else {})
+    options = _FAST_CODE | (_FAST_COMPILE if quick else {})
+    if hops:
+        options |= _ONE_HOP if hops == 1 else _MANY_HOPS
     if _accepted(options):
         return options
     # Options come and go between XLA versions.
@@ -98,10 +105,10 @@ def _fingerprint(key: str) -> str:
     return digest.hexdigest()
 
 
-def compiled_once(key: str, lower: Callable[[], Sequence[Lowered]]) -> list[Compiled]:
+def compiled_once(key: str, hops: int, lower: Callable[[], Sequence[Lowered]]) -> list[Compiled]:
     """JAX's own cache saves compiling but not tracing, which would be a third of a short run."""
     device = inference_device()
-    path = _cache_folder and _cache_folder / _fingerprint(key)
+    path = _cache_folder and _cache_folder / _fingerprint(f"{key} {hops}")
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
         stored = path.read_bytes() if path else b""
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
@@ -112,7 +119,7 @@ def compiled_once(key: str, lower: Callable[[], Sequence[Lowered]]) -> list[Comp
                 for code, inputs, outputs in pickle.loads(stored[32:])
             ]
     with jax.default_device(device):
-        compiled = [lowered.compile(compiler_options(one_thread=True)) for lowered in lower()]
+        compiled = [lowered.compile(compiler_options(hops=hops)) for lowered in lower()]
     if path:
         data = pickle.dumps([serialize_executable.serialize(function) for function in compiled])
         with contextlib.suppress(InputError), atomic_path(path) as scratch:

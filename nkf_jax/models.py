@@ -112,7 +112,8 @@ def _compile(key: _Key, sample_rate: int, suppress: bool, hops: int) -> Compiled
         layout = make_layout(model.config, sample_rate)
     shapes = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", model.params)
     init, packed_step = compiled_once(
-        repr((model.config, shapes, sample_rate, suppress, hops)),
+        repr((model.config, shapes, sample_rate, suppress)),
+        hops,
         blaming_the_file()(
             lambda: lower_packed(model.config, model.params, layout, suppress, hops)
         ),
