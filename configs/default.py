@@ -5,7 +5,7 @@
         --config.data.device.measured_rooms=ROOMS \
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
-About 55 minutes on one core, to a validation ERLE of about 15 dB. The last three folders are
+About 55 minutes on one core, to a validation ERLE of about 16.5 dB. The last three folders are
 optional; docs/model-card.md says what the shipped weights used.
 """
 
