@@ -131,7 +131,8 @@ class Stream:
             self._engine, self._channel_shape = self._new_engine(channels.shape[1]), mic.shape[1:]
             self._ready = np.zeros((self.latency, channels.shape[1]), np.float32)
         ready = np.concatenate([self._ready, self._engine.push(arguments.mix_down(ref), channels)])
-        self._ready = ready[len(mic) :]
+        # A view would keep the whole chunk alive.
+        self._ready = ready[len(mic) :].copy()
         return ready[: len(mic)].reshape(mic.shape)
 
     def flush(self) -> Float[np.ndarray, "latency *channels"]:

@@ -67,8 +67,10 @@ def clean_recording(
             choose_channels(ref.name, ref.channels, wants_ref, wants_mic * shared),
             choose_channels(mic.name, mic.channels, wants_mic, wants_ref * shared),
         )
-        pairs: Iterator[tuple[Signal, Block]] = map(channels.split, _blocks(mic))
-        if not shared:
+        pairs: Iterator[tuple[Signal, Block]]
+        if shared:
+            pairs = map(channels.split, _blocks(mic))
+        else:
             mic_blocks = (block[:, channels.mic] for block in _blocks(mic))
             pairs = _paired(_reference(ref, channels, mic.sample_rate), mic_blocks)
 
