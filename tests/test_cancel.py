@@ -143,11 +143,19 @@ def test_default_spares_real_speech_on_a_headset_and_its_background():
     assert abs(stress.level_scores(scenes[0], "default")["background under echo: level"]) < 3
 
 
-@pytest.mark.xfail(strict=True, reason="the noise floor takes steady distortion for noise")
 def test_suppression_removes_more_of_a_distorted_echo():
     echo = np.tanh(15 * ECHO) / 15
     plain, suppressed = (cancel(REF, echo, suppress=flag) for flag in (False, True))
     assert erle(echo, suppressed) > erle(echo, plain) + 3
+
+
+def test_the_background_stays_steady_under_a_distorted_echo():
+    ref, echo, _ = scene(8)
+    noise = 1e-3 * np.random.default_rng(0).standard_normal(len(ref))
+    out = cancel(ref, np.tanh(15 * echo) / 15 + noise)[32000:]
+    levels = 20 * np.log10(out.reshape(-1, 4000).std(axis=1) / noise.std())
+    assert abs(levels.mean()) < 6
+    assert levels.std() < 2
 
 
 def test_default_keeps_its_performance_through_a_long_silence():

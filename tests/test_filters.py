@@ -139,7 +139,7 @@ def test_the_learned_update_matches_the_documented_equations():
 
     one = jnp.ones(())
     powers = Powers(
-        Level(ref_power * one, one), Level(mic_power * one, one), *[out_recent * one] * 7
+        Level(ref_power * one, one), Level(mic_power * one, one), *[out_recent * one] * 5
     )
     statistics = Statistics(*jnp.array([q, late_q, w, r, decay, a]))
     state = belief.Belief(*map(planes, (early, covariance.T, late)), jnp.array(late_variance), one)

@@ -94,6 +94,8 @@ class _Graph:
         match kind:
             case "square" | "integer_pow" if params.get("y", 2) == 2:
                 return self.node("Mul", x, x)
+            case "integer_pow":
+                return self.node("Pow", x, np.float32(params["y"]))
             case "rsqrt":
                 return self.node("Reciprocal", self.node("Sqrt", x))
             case "is_finite":

@@ -17,6 +17,12 @@ from jaxtyping import Array, Float
 from nkf_jax.dsp.per_bin import spread
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import TINY
+from nkf_jax.filters.learned_kalman.background import (
+    NoiseFloor,
+    follow_background,
+    follow_floor,
+    least_gain,
+)
 from nkf_jax.filters.learned_kalman.bands import make_bands
 from nkf_jax.filters.learned_kalman.belief import Belief, Posterior, correct, diffuse, predict
 from nkf_jax.filters.learned_kalman.features import (
@@ -33,7 +39,7 @@ from nkf_jax.filters.learned_kalman.levels import (
     Synchrony,
     follow_synchrony,
     hear,
-    hear_errors,
+    hear_output,
 )
 from nkf_jax.filters.protocol import (
     Filter,
@@ -55,6 +61,7 @@ class BinState(NamedTuple):
     ref_history: Planes
     """Newest first."""
     powers: Powers
+    noise_floor: NoiseFloor
     belief: Belief
     path_trend: Planes
     synchrony: Synchrony
@@ -67,6 +74,7 @@ class State(NamedTuple):
     ref_envelope: Float[Array, " bins"]
     """The reference's log envelope, averaged over the scene's whole spectrum."""
     band_memory: Float[Array, "scenes band_hidden"]
+    background: Float[Array, " bins"]
 
 
 def build(
@@ -93,14 +101,20 @@ def build(
             jnp.full(tail_taps, 0.01, jnp.float32),
             zero,
         )
-        powers = Powers(Level(zero, zero), Level(zero, zero), *[zero] * 7)
+        powers = Powers(Level(zero, zero), Level(zero, zero), *[zero] * 5)
         history = Planes.zeros(taps + 2 * tail_taps - 1)
         synchrony = Synchrony(zero, (zero,) * 3, (zero,) * 3, (zero,) * 2)
         one_bin = BinState(
-            history, powers, belief, Planes.zeros(taps), synchrony, jnp.zeros(hidden)
+            history,
+            powers,
+            NoiseFloor(zero, zero),
+            belief,
+            Planes.zeros(taps),
+            synchrony,
+            jnp.zeros(hidden),
         )
-        bins, context, envelope = for_each_bin((one_bin, jnp.zeros(head), zero), layout)
-        return State(bins, context, envelope, jnp.zeros((layout.scenes, band_hidden)))
+        bins, context, zeros = for_each_bin((one_bin, jnp.zeros(head), zero), layout)
+        return State(bins, context, zeros, jnp.zeros((layout.scenes, band_hidden)), zeros)
 
     def init_params(key: Array) -> Params:
         keys, zeros = jax.random.split(key, 3), jnp.zeros
@@ -130,7 +144,13 @@ def build(
         prediction = predict(state.belief, history, powers)
         features = lax.stop_gradient(
             features_of(
-                state.belief, state.path_trend, state.synchrony, powers, prediction, frame.mic
+                state.belief,
+                state.path_trend,
+                state.synchrony,
+                powers,
+                state.noise_floor,
+                prediction,
+                frame.mic,
             )
         )
         memory, statistics, evidence = bin_network.apply(
@@ -142,34 +162,37 @@ def build(
         belief = diffuse(state.belief, statistics, params["profile"], prediction)
         belief, posterior, change = correct(belief, statistics, powers, prediction, frame.mic)
 
-        errors = lax.stop_gradient((posterior.prior_error.power(), posterior.out.power()))
-        powers = hear_errors(powers, *errors)
+        prior, out = lax.stop_gradient((posterior.prior_error.power(), posterior.out.power()))
+        powers = hear_output(powers, out)
+        floor = follow_floor(state.noise_floor, prior, powers.mic_level)
         trend = state.path_trend.scale(0.85) + lax.stop_gradient(change)
         error = lax.stop_gradient(frame.mic - prediction.echo).power() * prediction.mic_unit**2
         envelope = ref_envelope_of(powers)
         synchrony = follow_synchrony(state.synchrony, log_feature(error), envelope, ref_envelope)
-        state = BinState(Planes.stack(history[:-1]), powers, belief, trend, synchrony, memory)
+        state = BinState(
+            Planes.stack(history[:-1]), powers, floor, belief, trend, synchrony, memory
+        )
         return state, posterior, evidence, envelope
 
     def suppress(
         params: Params,
-        powers: Powers,
+        state: BinState,
+        background: Float[Array, ""],
         evidence: Float[Array, " head"],
         posterior: Posterior,
         mic: Planes,
-    ) -> Planes:
+    ) -> tuple[Float[Array, ""], Planes]:
+        powers, error = state.powers, posterior.prior_error
         ratios = lax.stop_gradient(output_features(powers, posterior.out, mic))
         share = suppressor.apply({"params": params["suppressor"]}, evidence, ratios)
         # With no reference there is no echo, whatever the network thinks.
         playing = powers.ref_lingering / (
             powers.ref_lingering + 1e-7 * powers.ref_level.power + TINY
         )
-        # Going below the background noise would make it pump with the far end's speech.
-        error = lax.stop_gradient(posterior.prior_error.power())
-        least = jnp.sqrt(jnp.minimum(powers.noise_floor / (error + TINY), 1.0))
-        return posterior.prior_error.scale(
-            jnp.maximum(posterior.share * (1 - playing * share), least)
-        )
+        gain = posterior.share * (1 - playing * share)
+        background = follow_background(background, state.noise_floor, gain, powers.mic_level)
+        least = least_gain(background, lax.stop_gradient(error.power()))
+        return background, error.scale(jnp.maximum(gain, least))
 
     def step(params: Params, state: State, frame: Frame) -> tuple[State, Output]:
         bins, posterior, evidence, envelopes = over_bins(adapt)(
@@ -179,11 +202,10 @@ def build(
             {"params": params["band"]}, state.band_memory, band_map.pool(bins.memory)
         )
         context = band_map.spread(band_context)
-        suppressed = over_bins(suppress)(
-            params, bins.powers, evidence + context, posterior, frame.mic
+        background, suppressed = over_bins(suppress)(
+            params, bins, state.background, evidence + context, posterior, frame.mic
         )
-        return State(bins, context, band_map.overall(envelopes), band_memory), Output(
-            posterior.out, suppressed
-        )
+        state = State(bins, context, band_map.overall(envelopes), band_memory, background)
+        return state, Output(posterior.out, suppressed)
 
     return Filter(init, step, init_params)

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import TINY
+from nkf_jax.filters.learned_kalman.background import NoiseFloor
 from nkf_jax.filters.learned_kalman.belief import Belief, Prediction
 from nkf_jax.filters.learned_kalman.levels import Powers, Synchrony
 
@@ -29,6 +30,7 @@ def features_of(
     path_trend: Planes,
     synchrony: Synchrony,
     powers: Powers,
+    noise_floor: NoiseFloor,
     prediction: Prediction,
     mic: Planes,
 ) -> list[Float[Array, ""]]:
@@ -46,7 +48,7 @@ def features_of(
         error.power(),
         prediction.tail_echo.power() * mic_unit**2,
         powers.out_recent * mic_unit**2,
-        powers.noise_floor * mic_unit**2,
+        noise_floor.power * mic_unit**2,
         belief.echo_variance,
         jnp.sum(belief.path.power()) * (mic_unit / ref_unit) ** 2,
     ]

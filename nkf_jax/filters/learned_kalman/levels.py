@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nkf_jax.filters.averages import TINY, smooth
 from nkf_jax.filters.protocol import Frame
 
 _LEVEL_RATE = 0.01
-_FLOOR_RISE = 1.012
-"""Per frame: 3 dB a second."""
 
 
 class Level(NamedTuple):
@@ -19,6 +17,10 @@ class Level(NamedTuple):
 
     power: Float[Array, ""]
     weight: Float[Array, ""]
+
+    def heard_for(self, frames: int) -> Bool[Array, ""]:
+        """Pauses count for less, and digital silence for nothing."""
+        return self.weight > 1 - (1 - _LEVEL_RATE) ** frames
 
 
 def follow_level(level: Level, power: Float[Array, ""]) -> Level:
@@ -29,16 +31,6 @@ def follow_level(level: Level, power: Float[Array, ""]) -> Level:
     return Level(level.power + rate / (weight + TINY) * (power - level.power), weight)
 
 
-def _follow_floor(
-    floor: Float[Array, ""], power: Float[Array, ""], level: Level
-) -> Float[Array, ""]:
-    """The background noise: a minimum that creeps upwards."""
-    rising = jnp.maximum(floor * _FLOOR_RISE, 1e-6 * level.power)
-    # The first frames are mostly the silence before the signal.
-    just_started = level.weight < 6 * _LEVEL_RATE
-    return jnp.where(just_started, power, jnp.minimum(rising, power))
-
-
 class Powers(NamedTuple):
     ref_level: Level
     mic_level: Level
@@ -47,8 +39,6 @@ class Powers(NamedTuple):
     ref_quiet_frames: Float[Array, ""]
     mic_recent: Float[Array, ""]
     out_recent: Float[Array, ""]
-    error_recent: Float[Array, ""]
-    noise_floor: Float[Array, ""]
 
 
 def hear(powers: Powers, frame: Frame) -> Powers:
@@ -64,14 +54,8 @@ def hear(powers: Powers, frame: Frame) -> Powers:
     )
 
 
-def hear_errors(powers: Powers, prior: Float[Array, ""], posterior: Float[Array, ""]) -> Powers:
-    """The floor is that of the prior error, since an update absorbs noise along with the echo."""
-    recent = smooth(powers.error_recent, prior, 0.75)
-    return powers._replace(
-        out_recent=smooth(powers.out_recent, posterior, 0.75),
-        error_recent=recent,
-        noise_floor=_follow_floor(powers.noise_floor, recent, powers.mic_level),
-    )
+def hear_output(powers: Powers, out: Float[Array, ""]) -> Powers:
+    return powers._replace(out_recent=smooth(powers.out_recent, out, 0.75))
 
 
 class Synchrony(NamedTuple):
