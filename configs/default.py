@@ -5,7 +5,7 @@
         --config.data.device.measured_rooms=ROOMS \
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
-About 55 minutes on one core, to a validation ERLE of about 16.5 dB. The last three folders are
+About two hours on one core, to a validation ERLE of about 18 dB. The last three folders are
 optional; docs/model-card.md says what the shipped weights used.
 """
 
@@ -16,7 +16,7 @@ from configs import paper
 
 def get_config() -> ConfigDict:
     config = paper.get_config()
-    config.steps = 9000
+    config.steps = 16000
     config.checkpoint_every = 200
     config.model = {
         "filter": "learned_kalman",
@@ -96,7 +96,7 @@ def get_config() -> ConfigDict:
     }
     config.noise_start.share = 0.0
     config.curriculum = {
-        "start": (0, 1500, 6000, 8600),
+        "start": (0, 1800, 10500, 15400),
         "seconds": (2.0, 4.5, 4.5, 8.0),
         "scenes": (12, 12, 12, 8),
         "bins": (32, 32, 32, 64),
@@ -112,7 +112,7 @@ def get_config() -> ConfigDict:
         headset_weight=5.0,
     )
     config.optimizer.update(
-        learning_rate=1e-2, decay_steps=9000, clip_norm=0.3, state_gradient_limit=0.0
+        learning_rate=1e-2, decay_steps=16000, clip_norm=0.3, state_gradient_limit=0.0
     )
-    config.validation.update(every=1000, scenes=32, seconds=6.0)
+    config.validation.update(every=5000, scenes=32, seconds=6.0)
     return config

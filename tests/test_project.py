@@ -75,7 +75,7 @@ print(*sys.modules)
     ("weights", "output", "step"),
     [
         ("format-1", "format-1-output.npy", 60),
-        ("format-1-default.npz", "format-1-default.npy", 9000),
+        ("format-1-default.npz", "format-1-default.npy", 16000),
     ],
 )
 def test_format_1_weights_open_and_sound_the_same(weights, output, step):
