@@ -11,10 +11,11 @@ from nkf_jax import workdirs
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
+from nkf_jax.filters.protocol import Filter, Frame, scan
 from nkf_jax.models import load_model
 from nkf_jax.training import losses
 from nkf_jax.training.batches import make_batches
-from nkf_jax.training.step import init_state, train_step
+from nkf_jax.training.step import init_state, limit_backward, train_step
 from tests.helpers import complex_normal, curve, kill_when, quick_jit, run, scene
 
 COMMAND = "-m", "experiments.train", "--config=configs/smoke.py"
@@ -129,6 +130,19 @@ def test_both_parts_of_complex_parameters_descend_and_bad_steps_are_skipped():
     held, metrics = step(moved, broken)
     assert (held.step, held.skipped, metrics.finite) == (2, 1, False)
     jax.tree.map(np.testing.assert_array_equal, held[1:3], moved[1:3])
+
+
+@pytest.mark.parametrize(("growth", "expected"), [(0.5, 2.0), (3.0, 1 + 3 + 38 * 5.0)])
+def test_the_state_gradient_limit_touches_only_an_unstable_loop(growth, expected):
+    def step(params, state, _):
+        return (growth * state + params,) * 2
+
+    def last_output(params):
+        limited, silence = limit_backward(Filter(float, step), 5.0), Planes.zeros(40)
+        return scan(limited, params, np.float32(0), Frame(silence, silence))[1][-1]
+
+    # The sum over 40 frames of min(growth**n, 5).
+    assert jax.grad(last_output)(0.0) == pytest.approx(expected)
 
 
 def test_the_default_model_takes_real_steps():
