@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from ml_collections import ConfigDict
 
-from nkf_jax import workdirs
-from nkf_jax.compilation import compiler_options
+from nkf_jax.files import workdirs
+from nkf_jax.backends.jax.options import compiler_options
 from nkf_jax.evaluation.stress import double_talk
 
 ROOT = Path(__file__).parents[1]

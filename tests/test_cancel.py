@@ -5,8 +5,8 @@ import soundfile
 from ml_collections import ConfigDict
 
 import nkf_jax
-from nkf_jax import cancel
-from nkf_jax.dsp.audio import resample
+from nkf_jax.canceller.recording import cancel
+from nkf_jax.dsp.signals import resample
 from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation import stress
 from tests.helpers import DATA, MODELS, RELEASED, needs_data, scene

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from nkf_jax import cancel
-from nkf_jax.cli import main
-from nkf_jax.dsp.audio import resample
+from nkf_jax.canceller.recording import cancel
+from nkf_jax.cli.arguments import main
+from nkf_jax.dsp.signals import resample
 from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation import stress
 from tests.helpers import ROOT, finish, run, scene, start

@@ -7,9 +7,12 @@ from hypothesis import strategies as st
 from configs import default, paper_literal, smoke
 from nkf_jax.data import rooms
 from nkf_jax.data.corpus import Corpus
-from nkf_jax.data.devices import Sources, device_scene
+from nkf_jax.data.simulator import Sources, device_scene
 from nkf_jax.data.sampler import make_samplers
-from nkf_jax.data.synthetic import coloured_noise, music_like, rms, speech_like
+from nkf_jax.data.synthetic import coloured_noise
+from nkf_jax.data.synthetic import music_like
+from nkf_jax.dsp.signals import rms
+from nkf_jax.data.synthetic import speech_like
 from nkf_jax.errors import InputError
 from nkf_jax.training.batches import make_batches
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from nkf_jax import cancel
+from nkf_jax.canceller.recording import cancel
 from nkf_jax.dsp.alignment import Aligner
-from nkf_jax.dsp.audio import resample
+from nkf_jax.dsp.signals import resample
 from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation import stress
 from tests.helpers import scene

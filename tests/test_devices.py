@@ -8,7 +8,7 @@ import pytest
 
 from configs import default, paper
 from nkf_jax.data.scenes import Scene
-from nkf_jax.filters.pipeline import run_whole
+from nkf_jax.pipeline.hop import run_whole
 from nkf_jax.training.batches import Batch
 from nkf_jax.training.step import init_state, train_step
 from tests.helpers import curve, finish, run, start
@@ -68,7 +68,7 @@ def test_evaluation_splits_scenes_over_devices():
 import numpy as np
 from nkf_jax import cancel
 from nkf_jax.evaluation import batched, testsets
-from nkf_jax.models import load_model
+from nkf_jax.weights.find import load_model
 from tests.helpers import scene
 batched.batch_size = lambda: 8
 clips = [testsets.Clip(s.ref, s.mic) for s in (scene(1, n) for n in range(9))]

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from nkf_jax.cli import main
+from nkf_jax.cli.arguments import main
 
 AUDIO = random.Random(0).randbytes(200_000)
 

@@ -5,8 +5,8 @@ import pytest
 import soundfile
 
 from configs import published, quick
-from nkf_jax import markup
-from nkf_jax.data.synthetic import rms
+from nkf_jax.files import markup
+from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation import metrics, peers, tables, testsets
 from nkf_jax.evaluation.run import evaluate

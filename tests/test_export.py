@@ -4,9 +4,10 @@ import pytest
 import soundfile
 
 from examples import onnx_cancel
-from nkf_jax import Stream
-from nkf_jax.cli import main
-from nkf_jax.dsp.audio import fit_length, resample
+from nkf_jax.canceller.stream import Stream
+from nkf_jax.cli.arguments import main
+from nkf_jax.dsp.signals import fit_length
+from nkf_jax.dsp.signals import resample
 from tests.helpers import DATA, needs_data, run, scene
 
 

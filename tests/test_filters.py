@@ -10,12 +10,16 @@ from scipy.special import expit
 from configs import default, paper
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import kalman, protocol
-from nkf_jax.filters.guard import guarded
+from nkf_jax.pipeline.guard import guarded
 from nkf_jax.filters.learned_kalman import belief
 from nkf_jax.filters.learned_kalman.bands import make_bands
 from nkf_jax.filters.learned_kalman.levels import Level, Powers
-from nkf_jax.filters.protocol import Filter, Frame, Output, make_filter, make_layout
-from nkf_jax.models import load_model
+from nkf_jax.filters.protocol import Filter
+from nkf_jax.filters.protocol import Frame
+from nkf_jax.filters.protocol import Output
+from nkf_jax.filters.lookup import make_filter
+from nkf_jax.filters.lookup import make_layout
+from nkf_jax.weights.load import load_model
 from nkf_jax.networks.layers import tanh
 from nkf_jax.networks.statistics import Statistics
 from nkf_jax.training.batches import sample_bins

@@ -14,8 +14,8 @@ from ml_collections import ConfigDict
 import nkf_jax
 import nkf_jax.networks
 from configs import smoke
-from nkf_jax import workdirs
-from nkf_jax.models import load_model
+from nkf_jax.files import workdirs
+from nkf_jax.weights.load import load_model
 from tests.helpers import ROOT, curve, run, scene
 
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nkf_jax import Stream, cancel
-from nkf_jax.filters.pipeline import run_whole
-from nkf_jax.models import load_model
+from nkf_jax.canceller.stream import Stream
+from nkf_jax.canceller.recording import cancel
+from nkf_jax.pipeline.hop import run_whole
+from nkf_jax.weights.load import load_model
 from tests.helpers import MODELS, quick_jit, scene
 
 REF, ECHO, NEAR = scene()

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from configs.sweeps import smoke
-from nkf_jax import workdirs
+from nkf_jax.files import workdirs
 from nkf_jax.errors import InputError
 from nkf_jax.training.sweep import sweep, trials
 from tests.helpers import kill_when, run

@@ -7,12 +7,12 @@ import pytest
 
 import nkf_jax
 from configs import default, smoke
-from nkf_jax import workdirs
+from nkf_jax.files import workdirs
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
 from nkf_jax.filters.protocol import Filter, Frame, scan
-from nkf_jax.models import load_model
+from nkf_jax.weights.load import load_model
 from nkf_jax.training import losses
 from nkf_jax.training.batches import make_batches
 from nkf_jax.training.step import init_state, limit_backward, train_step

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nkf_jax import cancel
+from nkf_jax.canceller.recording import cancel
 from nkf_jax.errors import InputError
-from nkf_jax.models import load_model
+from nkf_jax.weights.load import load_model
 from nkf_jax.weights import archive
 from tests.helpers import ROOT, scene
 

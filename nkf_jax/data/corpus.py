@@ -5,19 +5,17 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from nkf_jax.data.sources import Source
 from nkf_jax.data.synthetic import speech_like
-from nkf_jax.dsp import audio
-from nkf_jax.dsp.audio import Signal
+from nkf_jax.files import audio
+from nkf_jax.dsp.signals import Signal
+from nkf_jax.files.folders import find_audio
 from nkf_jax.errors import InputError
-from nkf_jax.filters.protocol import BASE_RATE
-
-Source = Callable[[np.random.Generator, int], Signal]
-"""Draws that many samples at 16 kHz."""
+from nkf_jax.data.sources import SCENE_RATE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +26,7 @@ class Corpus:
 
     @staticmethod
     def scan(folder: str) -> "Corpus":
-        return Corpus(tuple(audio.find_audio(Path(folder))))
+        return Corpus(tuple(find_audio(Path(folder))))
 
     def pick(self, rng: np.random.Generator) -> Path:
         return self.files[rng.integers(len(self.files))]
@@ -37,7 +35,7 @@ class Corpus:
         """A random excerpt. Files that are too short are joined with others."""
         pieces, missing = [], samples
         while missing > 0:
-            pieces.append(audio.read_excerpt(self.pick(rng), BASE_RATE, missing, rng.random()))
+            pieces.append(audio.read_excerpt(self.pick(rng), SCENE_RATE, missing, rng.random()))
             missing -= len(pieces[-1])
         return np.concatenate(pieces)[:samples]
 

@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 from tqdm import tqdm
 
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.workdirs import exclusive
+from nkf_jax.files.workdirs import exclusive
 
 HOME = "https://www.openslr.org/resources/12"
 FOLDS = (

@@ -8,9 +8,10 @@ import scipy.signal
 import soxr
 
 from nkf_jax.data.scenes import decibels
-from nkf_jax.data.synthetic import rms
-from nkf_jax.dsp.audio import Signal, fit_length
-from nkf_jax.filters.protocol import BASE_RATE
+from nkf_jax.dsp.signals import rms
+from nkf_jax.dsp.signals import Signal
+from nkf_jax.dsp.signals import fit_length
+from nkf_jax.data.sources import SCENE_RATE
 
 Rng = np.random.Generator
 _BLOCK = 128
@@ -25,18 +26,18 @@ def _per_sample(values: np.ndarray, samples: int) -> Signal:
 def _envelope(signal: Signal, seconds: float) -> np.ndarray:
     """The smoothed amplitude of each block, relative to the whole signal's."""
     power = np.square(signal[: len(signal) // _BLOCK * _BLOCK]).reshape(-1, _BLOCK).mean(axis=1)
-    memory = np.exp(-_BLOCK / BASE_RATE / seconds)
+    memory = np.exp(-_BLOCK / SCENE_RATE / seconds)
     return np.sqrt(scipy.signal.lfilter([1 - memory], [1, -memory], power)) / rms(signal)
 
 
 def _butterworth(signal: Signal, order: int, hertz: float, kind: str) -> Signal:
-    sections = scipy.signal.butter(order, hertz, kind, fs=BASE_RATE, output="sos")
+    sections = scipy.signal.butter(order, hertz, kind, fs=SCENE_RATE, output="sos")
     return scipy.signal.sosfilt(sections, signal)
 
 
 def slow_curve(rng: Rng, samples: int, seconds: float) -> Signal:
     """A random curve of about unit size that turns every `seconds`."""
-    return _per_sample(rng.standard_normal(int(samples / BASE_RATE / seconds) + 2), samples)
+    return _per_sample(rng.standard_normal(int(samples / SCENE_RATE / seconds) + 2), samples)
 
 
 def pauses(rng: Rng, signal: Signal) -> Signal:
@@ -46,7 +47,7 @@ def pauses(rng: Rng, signal: Signal) -> Signal:
     talking = rng.random() < 0.55
     while len(turns) < blocks:
         seconds = rng.uniform(0.6, 4.0) if talking else rng.uniform(0.2, 2.2)
-        turns += [float(talking)] * int(seconds * BASE_RATE / _BLOCK)
+        turns += [float(talking)] * int(seconds * SCENE_RATE / _BLOCK)
         talking = not talking
     return signal * _per_sample(np.convolve(turns, np.ones(3) / 3, "same")[:blocks], len(signal))
 
@@ -58,6 +59,20 @@ def long_silence(rng: Rng, signal: Signal) -> Signal:
     return np.concatenate([signal[:start], np.zeros(length), signal[start + length :]])
 
 
+def replies(rng: Rng, signal: Signal) -> Signal:
+    """A voice agent: digital silence between replies, each of which starts at full voice."""
+    start = int(rng.uniform(0.15, 0.4) * len(signal))
+    gap = int(rng.uniform(0.1, 0.45) * len(signal))
+    rest = signal[start:]
+    rest = rest[np.argmax(np.abs(rest) > rms(signal)) :]
+    return fit_length(np.concatenate([signal[:start], np.zeros(gap), rest]), len(signal))
+
+
+def treble_only(rng: Rng, signal: Signal) -> Signal:
+    treble = _butterworth(signal, 8, rng.uniform(1000, 3500), "highpass")
+    return treble * rms(signal) / rms(treble)
+
+
 def band_limit(rng: Rng, signal: Signal) -> Signal:
     return _butterworth(signal, 10, rng.uniform(3300, 7500), "lowpass")
 
@@ -67,7 +82,7 @@ def colour(rng: Rng, signal: Signal) -> Signal:
     cutoff = np.exp(rng.uniform(np.log(50), np.log(700)))
     signal = _butterworth(signal, int(rng.integers(1, 5)), cutoff, "highpass")
     for _ in range(3):
-        peak = scipy.signal.iirpeak(rng.uniform(300, 7000), rng.uniform(1.8, 8), fs=BASE_RATE)
+        peak = scipy.signal.iirpeak(rng.uniform(300, 7000), rng.uniform(1.8, 8), fs=SCENE_RATE)
         signal = signal + (decibels(rng, (-10, 14)) - 1) * scipy.signal.lfilter(*peak, signal)
     return signal
 
@@ -98,8 +113,8 @@ def wandering_gain(rng: Rng, signal: Signal) -> Signal:
 
 
 def clock_drift(rng: Rng, signal: Signal) -> Signal:
-    rate = BASE_RATE * (1 + rng.laplace(0, 70e-6))
-    return fit_length(soxr.resample(signal.astype(np.float32), BASE_RATE, rate, "LQ"), len(signal))
+    rate = SCENE_RATE * (1 + rng.laplace(0, 70e-6))
+    return fit_length(soxr.resample(signal.astype(np.float32), SCENE_RATE, rate, "LQ"), len(signal))
 
 
 def slip(rng: Rng, signal: Signal) -> Signal:
@@ -166,6 +181,13 @@ def patchy_suppression(rng: Rng, signal: Signal) -> Signal:
         return 10 ** (np.minimum(field, 1.0) * rng.uniform(4, 18) / 20)
 
     return _masked(signal[None], 512, mask)[0]
+
+
+def ducking(rng: Rng, signal: Signal) -> Signal:
+    """A device that turns its echo down, and lets it through in bursts."""
+    curve = slow_curve(rng, len(signal), np.exp(rng.uniform(-2.8, -0.5)))
+    opening = np.clip(3 * (curve - rng.uniform(-1, 0.8)), 0, 1)
+    return signal * decibels(rng, (-45, -12)) ** (1 - opening)
 
 
 def clipping(rng: Rng, echo: Signal, near: Signal) -> tuple[Signal, ...]:

@@ -4,11 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from nkf_jax.data.corpus import Corpus, Source
-from nkf_jax.dsp import audio
-from nkf_jax.dsp.audio import Signal
+from nkf_jax.data.corpus import Corpus
+from nkf_jax.data.sources import Source
+from nkf_jax.files import audio
+from nkf_jax.dsp.signals import Signal
+from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, import_extra
-from nkf_jax.filters.protocol import BASE_RATE
+from nkf_jax.data.sources import SCENE_RATE
 
 
 def white(rng: np.random.Generator, samples: int) -> Signal:
@@ -18,7 +20,7 @@ def white(rng: np.random.Generator, samples: int) -> Signal:
 
 def decaying(rng: np.random.Generator, samples: int) -> Signal:
     """A direct path, a few reflections and a diffuse tail that fades sooner in the treble."""
-    time = np.arange(samples) / BASE_RATE
+    time = np.arange(samples) / SCENE_RATE
     reverberation_time = np.exp(rng.uniform(np.log(0.08), np.log(0.8)))
     fade = 10 ** (-3 * time / reverberation_time)
     noise = rng.standard_normal(samples)
@@ -39,9 +41,9 @@ def image_method(rng: np.random.Generator, samples: int) -> Signal:
     mic = rng.uniform(np.maximum(speaker - 2.5, 0.3), np.minimum(speaker + 2.5, size - 0.3))
     material = pra.Material(rng.uniform(0.2, 0.8))
     # Higher orders arrive after 64 ms even in the smallest room.
-    room = pra.ShoeBox(size, fs=BASE_RATE, materials=material, max_order=13)
+    room = pra.ShoeBox(size, fs=SCENE_RATE, materials=material, max_order=13)
     room.add_source(speaker).add_microphone(mic).compute_rir()
-    return audio.fit_length(np.asarray(room.rir[0][0]), samples)
+    return fit_length(np.asarray(room.rir[0][0]), samples)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,11 +54,11 @@ class Measured:
 
     def __call__(self, rng: np.random.Generator, samples: int) -> Signal:
         path = self.corpus.pick(rng)
-        response = audio.read_excerpt(path, BASE_RATE, samples + BASE_RATE, 0.0)
+        response = audio.read_excerpt(path, SCENE_RATE, samples + SCENE_RATE, 0.0)
         if not response.any():
             raise InputError(f"{path}: the impulse response is silent")
         direct = int(np.argmax(np.abs(response) >= 0.5 * np.abs(response).max()))
-        return audio.fit_length(response[max(direct - 64, 0) :], samples)
+        return fit_length(response[max(direct - 64, 0) :], samples)
 
 
 SIMULATED: dict[str, Source] = {"white": white, "decaying": decaying, "image": image_method}

@@ -4,28 +4,39 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.signal
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
-from nkf_jax.data.corpus import Source
-from nkf_jax.data.synthetic import rms
-from nkf_jax.dsp.audio import Signal
+from nkf_jax.data.sources import Source
+from nkf_jax.dsp.signals import rms
+from nkf_jax.dsp.signals import Signal
+
+_HANGOVER = 2400
+"""Samples. A voice counts as active through gaps this short."""
 
 
 class Scene(NamedTuple):
-    ref: Float[np.ndarray | Array, "*scenes samples"]
+    ref: Float[np.ndarray | Array, "*rows samples"]
+    """Two loudspeakers make an axis of their own, just before the samples."""
     echo: Float[np.ndarray | Array, "*scenes samples"]
     near: Float[np.ndarray | Array, "*scenes samples"]
     """Everything that a perfect canceller keeps: the near-end voice and its background."""
+    talking: Bool[np.ndarray | Array, "*scenes samples"]
+    """Where that voice is active."""
 
     @property
     def mic(self) -> Float[np.ndarray | Array, "*scenes samples"]:
         return self.echo + self.near
 
 
-def make_scene(ref: Signal, echo: Signal, near: Signal) -> Scene:
-    return Scene(*(np.asarray(signal, np.float32) for signal in (ref, echo, near)))
+def make_scene(ref: np.ndarray, echo: Signal, near: Signal, voice: Signal | None = None) -> Scene:
+    """`voice` is the talker's part of `near`, if that is not all of it."""
+    ref, echo, near = (np.asarray(signal, np.float32) for signal in (ref, echo, near))
+    voice = np.abs(near if voice is None else voice)
+    talking = scipy.ndimage.maximum_filter1d(voice > 0.03 * voice.max(initial=0), _HANGOVER)
+    return Scene(ref, echo, near, talking)
 
 
 def stack_scenes(scenes: Sequence[Scene]) -> Scene:

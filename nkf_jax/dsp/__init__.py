@@ -1,1 +1,1 @@
-"""Signal processing: spectra, delay tracking, audio files."""
+"""Array maths. It opens no file."""

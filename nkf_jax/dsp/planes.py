@@ -1,6 +1,6 @@
 """Complex arithmetic on separate real and imaginary planes.
 
-XLA's CPU backend does not vectorise complex dtypes, and ONNX has none.
+Vector instructions work on real numbers, and ONNX has no others.
 """
 
 from __future__ import annotations
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from nkf_jax.dsp.per_bin import spread
 
 
 class Planes(NamedTuple):
@@ -35,6 +34,9 @@ class Planes(NamedTuple):
 
     def unstack(self) -> list[Planes]:
         return [Planes(*z) for z in zip(jnp.unstack(self.re), jnp.unstack(self.im), strict=True)]
+
+    def at(self, index: object) -> Planes:
+        return self.map(lambda part: part[index])
 
     def map(self, function: Callable[[Array], Array]) -> Planes:
         return Planes(function(self.re), function(self.im))
@@ -60,7 +62,9 @@ class Planes(NamedTuple):
         return self.re**2 + self.im**2
 
     def spread(self, count: int, axis: int = 0) -> Planes:
-        return self.map(lambda part: spread(part, count, axis))
+        """Repeats the array along a new axis."""
+        shape = (*self.re.shape[:axis], count, *self.re.shape[axis:])
+        return self.map(lambda part: jnp.broadcast_to(jnp.expand_dims(part, axis), shape))
 
     def dot(self, other: Planes) -> Planes:
         """The sum of products over the first axis, with no conjugate."""

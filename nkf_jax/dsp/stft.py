@@ -1,4 +1,4 @@
-"""A causal short-time Fourier transform that can be fed block by block.
+"""A causal short-time Fourier transform, one hop at a time.
 
 Periodic Hann window, unscaled forward FFT, weighted overlap-add. Each hop of input completes
 one frame, and the output lags the input by `window - hop` samples.
@@ -6,49 +6,57 @@ one frame, and the output lags the input by `window - hop` samples.
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, Float
+
+from nkf_jax.dsp.planes import Planes
 
 
 def hann(window: int) -> Float[np.ndarray, " window"]:
     return np.hanning(window + 1)[:-1].astype(np.float32)
 
 
+def rfft(signal: Float[Array, "*rows samples"]) -> Planes:
+    return Planes.of(jnp.fft.rfft(signal))
+
+
+def irfft(spectrum: Planes, size: int) -> Float[Array, "*rows samples"]:
+    return jnp.fft.irfft(spectrum.to_complex(), size)
+
+
+def windowed_spectrum(frame: Float[Array, "*rows window"]) -> Planes:
+    return rfft(frame * np.broadcast_to(hann(frame.shape[-1]), frame.shape))
+
+
 def analyse(
-    history: Float[Array, " overlap"], block: Float[Array, " samples"], hop: int
-) -> tuple[Float[Array, " overlap"], Complex[Array, "frames bins"]]:
-    """Returns the next history and one spectrum per hop of `block`."""
-    window, frames = len(history) + hop, len(block) // hop
-    signal = jnp.concatenate([history, block])
-    hops = signal.reshape(-1, hop)
-    framed = jnp.concatenate([hops[i : i + frames] for i in range(window // hop)], axis=1)
-    return signal[len(block) :], jnp.fft.rfft(framed * hann(window)[None])
+    history: Float[Array, "*rows overlap"], block: Float[Array, "*rows hop"]
+) -> tuple[Float[Array, "*rows overlap"], Planes]:
+    """Returns the next history, and the spectrum of the frame that `block` completes."""
+    frame = jnp.concatenate([history, block], axis=-1)
+    return frame[..., block.shape[-1] :], windowed_spectrum(frame)
 
 
 def synthesise(
-    pending: Float[Array, " overlap"],
-    spectra: Complex[Array, "frames bins"],
-    hop: int,
-    remaining: Int[ArrayLike, ""],
-) -> tuple[Float[Array, " overlap"], Float[Array, " samples"]]:
-    """Returns the sums still incomplete and one finished hop per spectrum.
+    pending: Float[Array, " overlap"], spectrum: Planes, hop: int, remaining: Float[Array, ""]
+) -> tuple[Float[Array, " overlap"], Float[Array, " hop"]]:
+    """Returns the sums still incomplete, and one finished hop.
 
-    The signal ends `remaining` samples after this block's start. Frames centred beyond that are
+    The signal ends `remaining` samples after this hop's start. Frames centred beyond that are
     mostly padding: they are left out and the others weigh more, as in `torch.istft`.
     """
-    window, frames = len(pending) + hop, len(spectra)
-    shifts = window // hop
-    taper = hann(window).reshape(shifts, hop)
-    # Frames are numbered from the first that overlaps this block's output.
-    counts = (hop * jnp.arange(2 - shifts, frames + 1) - window // 2 <= remaining)[:, None]
-    pieces = (jnp.fft.irfft(spectra, window) * counts[shifts - 1 :]).reshape(frames, shifts, hop)
-    hops = jnp.pad(pending.reshape(-1, hop), ((0, frames), (0, 0)))
-    weight = jnp.zeros((frames, hop))
-    for i in range(shifts):
-        hops += jnp.pad(pieces[:, i] * taper[None, i], ((i, shifts - 1 - i), (0, 0)))
-        weight += counts[shifts - 1 - i :][:frames] * taper[None, i] ** 2
-    return hops[frames:].ravel(), (hops[:frames] / jnp.maximum(weight, 1e-6)).ravel()
+    window = len(pending) + hop
+    taper = hann(window)
+    # This frame, and the earlier ones that overlap the finished hop.
+    centres = hop * (1 - np.arange(window // hop, dtype=np.float32)) - window // 2
+    counts = (centres <= remaining).astype(jnp.float32)
+    sums = jnp.pad(pending, (0, hop)) + counts[0] * irfft(spectrum, window) * taper
+    weight = jnp.sum(counts[:, None] * taper.reshape(-1, hop) ** 2, axis=0)
+    return sums[hop:], sums[:hop] / jnp.maximum(weight, 1e-6)
 
 
-def stft(signal: Float[Array, " samples"], window: int, hop: int) -> Complex[Array, "frames bins"]:
-    """The spectra of a signal that starts from silence. A last partial hop is dropped."""
-    return analyse(jnp.zeros(window - hop), signal[: len(signal) // hop * hop], hop)[1]
+def stft(signal: Float[Array, "*rows samples"], window: int, hop: int) -> Planes:
+    """The spectra that `analyse` gives in turn, shaped (*rows, frames, bins)."""
+    rows, frames = signal.shape[:-1], signal.shape[-1] // hop
+    whole = jnp.concatenate([jnp.zeros((*rows, window - hop)), signal[..., : frames * hop]], -1)
+    hops = whole.reshape(*rows, -1, hop)
+    shifted = [hops[..., i : i + frames, :] for i in range(window // hop)]
+    return windowed_spectrum(jnp.concatenate(shifted, axis=-1))

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from nkf_jax.compilation import compiler_options
-from nkf_jax.dsp.audio import Signal
+from nkf_jax.backends.jax.options import compiler_options
+from nkf_jax.dsp.signals import Signal
 from nkf_jax.evaluation.testsets import Clip
-from nkf_jax.filters.pipeline import run_whole
-from nkf_jax.filters.protocol import BASE_RATE, Params
+from nkf_jax.pipeline.hop import run_whole
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.filters.protocol import Params
 from nkf_jax.weights.archive import Model
 
 
@@ -22,7 +23,7 @@ def batch_size() -> int:
 
 def batch_runner(model: Model, suppress: bool) -> Callable[[Sequence[Clip]], list[Signal]]:
     """The clips must be equally long."""
-    run = functools.partial(run_whole, model.config, BASE_RATE, suppress)
+    run = functools.partial(run_whole, model.config, SCENE_RATE, suppress)
 
     def on_device(params: Params, ref: jax.Array, mic: jax.Array) -> jax.Array:
         if len(ref) == 1:

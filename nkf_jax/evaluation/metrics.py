@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nkf_jax.dsp import erle
-from nkf_jax.dsp.audio import Signal, resample
+from nkf_jax.dsp.signals import Signal
+from nkf_jax.dsp.signals import resample
 from nkf_jax.errors import first_line, import_extra
 from nkf_jax.evaluation.testsets import Clip
-from nkf_jax.filters.protocol import BASE_RATE
+from nkf_jax.data.sources import SCENE_RATE
 
 RECOVERED_DB = 10.0
 _RECOVERY_SEGMENTS = 4
 _AECMOS_TALK = {"double talk": "dt", "far end": "st", "near end": "nst"}
-_AECMOS_SAMPLES = 20 * BASE_RATE - 1
+_AECMOS_SAMPLES = 20 * SCENE_RATE - 1
 """The model hears no more."""
 
 
@@ -60,7 +61,7 @@ def recovery_seconds(clip: Clip, out: Signal) -> float:
     means = np.convolve(curve, np.full(_RECOVERY_SEGMENTS, 1 / _RECOVERY_SEGMENTS), "valid")
     if not (means >= RECOVERED_DB).any():
         raise UnscorableError("it never recovered")
-    return float(np.argmax(means >= RECOVERED_DB) * erle.SEGMENT / BASE_RATE)
+    return float(np.argmax(means >= RECOVERED_DB) * erle.SEGMENT / SCENE_RATE)
 
 
 def sdr(clip: Clip, out: Signal) -> float:
@@ -73,7 +74,7 @@ def pesq(clip: Clip, out: Signal) -> float:
     if not out.any():
         raise UnscorableError("the output is silent")
     try:
-        return float(library.pesq(BASE_RATE, voice, out, "wb"))
+        return float(library.pesq(SCENE_RATE, voice, out, "wb"))
     except (library.PesqError, ValueError) as error:
         raise UnscorableError(f"PESQ: {first_line(error)}") from error
 
@@ -81,7 +82,7 @@ def pesq(clip: Clip, out: Signal) -> float:
 def stoi(clip: Clip, out: Signal) -> float:
     library = import_extra("pystoi", "eval")
     # STOI is defined at 10 kHz, and its own resampler takes most of its time.
-    signals = (resample(signal, BASE_RATE, 10000) for signal in (_voice(clip), out))
+    signals = (resample(signal, SCENE_RATE, 10000) for signal in (_voice(clip), out))
     with warnings.catch_warnings():
         # With too little speech it warns, and returns a made-up score.
         warnings.simplefilter("error", RuntimeWarning)
@@ -95,7 +96,7 @@ def aecmos(clip: Clip, out: Signal, talk: str) -> dict[str, float]:
     library = import_extra("speechmos.aecmos", "eval")
     signals = {"lpb": clip.ref, "mic": clip.mic, "enh": out}
     heard = {name: np.clip(signal[:_AECMOS_SAMPLES], -1, 1) for name, signal in signals.items()}
-    result = library.run(heard, BASE_RATE, _AECMOS_TALK[talk])
+    result = library.run(heard, SCENE_RATE, _AECMOS_TALK[talk])
     return {"aecmos_echo": result["echo_mos"], "aecmos_other": result["deg_mos"]}
 
 

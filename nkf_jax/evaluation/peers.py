@@ -9,16 +9,17 @@ import scipy.signal
 
 from nkf_jax.data.synthetic import speech_like
 from nkf_jax.dsp.alignment import Aligner
-from nkf_jax.dsp.audio import Signal, fit_length
-from nkf_jax.dsp.audio_out import quantise
+from nkf_jax.dsp.signals import Signal
+from nkf_jax.dsp.signals import fit_length
+from nkf_jax.dsp.signals import quantise
 from nkf_jax.errors import import_extra
-from nkf_jax.filters.protocol import BASE_RATE
+from nkf_jax.data.sources import SCENE_RATE
 
 _SPEEX_FRAME, _SPEEX_TAPS = 256, 2048
 
 
 def aec3(ref: Signal, mic: Signal) -> Signal:
-    canceller = import_extra("pywebrtc_audio", "peers").EchoCanceller(sample_rate=BASE_RATE)
+    canceller = import_extra("pywebrtc_audio", "peers").EchoCanceller(sample_rate=SCENE_RATE)
     return canceller.process(*(np.ascontiguousarray(x, np.float32) for x in (mic, ref)))
 
 
@@ -31,7 +32,7 @@ def speex(ref: Signal, mic: Signal) -> Signal:
         for signal in (mic, ref, np.zeros(0))
     ]
     # The Python wrapper copies samples one by one, which would swamp a timing.
-    handle = library.AecNew(_SPEEX_FRAME, _SPEEX_TAPS, BASE_RATE, True)
+    handle = library.AecNew(_SPEEX_FRAME, _SPEEX_TAPS, SCENE_RATE, True)
     for buffers in zip(*frames, strict=True):
         arrays = ((ctypes.c_int16 * _SPEEX_FRAME).from_buffer(buffer) for buffer in buffers)
         library.AecCancelEcho(handle, *arrays, _SPEEX_FRAME)
@@ -45,7 +46,7 @@ PEERS: dict[str, Callable[[Signal, Signal], Signal]] = {"aec3": aec3, "speex": s
 @functools.cache
 def latency(name: str) -> int:
     """Measured, by passing a voice through with no reference."""
-    voice = speech_like(np.random.default_rng(0), 2 * BASE_RATE)
+    voice = speech_like(np.random.default_rng(0), 2 * SCENE_RATE)
     out = PEERS[name](np.zeros_like(voice), voice)
     correlation = scipy.signal.correlate(np.diff(out, 2), np.diff(voice, 2))
     return int(np.argmax(correlation[len(voice) - 3 :][:1024]))
@@ -54,7 +55,7 @@ def latency(name: str) -> int:
 def run_peer(name: str, ref: Signal, mic: Signal, aligned: bool) -> Signal:
     """The output, moved back by the peer's latency. Speex gets our alignment; AEC3 has its own."""
     if name == "speex" and not aligned:
-        aligner = Aligner(BASE_RATE, _SPEEX_FRAME, 1, None, look_ahead=True)
+        aligner = Aligner(SCENE_RATE, _SPEEX_FRAME, 1, None, look_ahead=True)
         ref = np.concatenate([aligner.push(ref, mic[None])[0], aligner.finish()[0]])[: len(mic)]
     lag = latency(name)
     return PEERS[name](np.pad(ref, (0, lag)), np.pad(mic, (0, lag)))[lag:]

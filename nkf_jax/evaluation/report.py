@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from nkf_jax import plotting
-from nkf_jax.dsp.audio import Signal
+from nkf_jax.files import plotting
+from nkf_jax.dsp.signals import Signal
 from nkf_jax.dsp.erle import SEGMENT
 from nkf_jax.evaluation import tables
 from nkf_jax.evaluation.metrics import Scores
 from nkf_jax.evaluation.tables import Results
 from nkf_jax.evaluation.testsets import CHANGE_POSITION, Case, TestSet
-from nkf_jax.filters.protocol import BASE_RATE
-from nkf_jax.storage import write_text
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.files.storage import write_text
 
-_EXAMPLE_SAMPLES = 12 * BASE_RATE
+_EXAMPLE_SAMPLES = 12 * SCENE_RATE
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1150px; margin: 2em auto; padding: 0 1em }
 img { max-width: 100% }
@@ -51,9 +51,9 @@ def _erle_figure(results: Results) -> Any:
                 for system in results.systems
             }
         if "recovery" in test_set.metrics:
-            seconds = len(test_set.cases[0].load().mic) / BASE_RATE
+            seconds = len(test_set.cases[0].load().mic) / SCENE_RATE
             changes[test_set.name] = (seconds * CHANGE_POSITION[0], seconds * CHANGE_POSITION[1])
-    return plotting.erle_over_time(panels, SEGMENT / BASE_RATE, changes) if panels else None
+    return plotting.erle_over_time(panels, SEGMENT / SCENE_RATE, changes) if panels else None
 
 
 def _embedded(kind: str, data: bytes) -> str:
@@ -67,7 +67,7 @@ def _image(figure: Any, description: str, kind: str) -> str:
 
 def _player(name: str, signal: Signal) -> str:
     buffer = io.BytesIO()
-    soundfile.write(buffer, np.clip(signal, -1, 1), BASE_RATE, "PCM_16", format="FLAC")
+    soundfile.write(buffer, np.clip(signal, -1, 1), SCENE_RATE, "PCM_16", format="FLAC")
     source = _embedded("audio/flac", buffer.getvalue())
     return (
         f"<figure><figcaption>{html.escape(name)}</figcaption>"
@@ -93,7 +93,7 @@ def _example(results: Results, test_set: TestSet, case: Case) -> str:
         if not isinstance(out, str) and np.isfinite(out).all():
             signals[system.name] = out
     signals = {name: signal[:_EXAMPLE_SAMPLES] for name, signal in signals.items()}
-    picture = _image(plotting.spectrograms(signals, BASE_RATE, 3), "Spectrograms", "jpeg")
+    picture = _image(plotting.spectrograms(signals, SCENE_RATE, 3), "Spectrograms", "jpeg")
     players = "".join(_player(name, signal) for name, signal in signals.items())
     title = html.escape(f"{test_set.name}: {case.name}")
     return f'<h3>{title}</h3>{picture}<div class="players">{players}</div>'

@@ -8,7 +8,7 @@ from pathlib import Path
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from nkf_jax import workdirs
+from nkf_jax.files import workdirs
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation import metrics, report, tables, testsets
 from nkf_jax.evaluation.batched import batch_size

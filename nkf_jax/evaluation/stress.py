@@ -8,27 +8,33 @@ import numpy as np
 import soundfile
 from ml_collections import ConfigDict
 
-from nkf_jax import markup
-from nkf_jax.canceller import Stream, cancel
-from nkf_jax.commands.options import Options
-from nkf_jax.commands.recording import clean_recording
+from nkf_jax.files import markup
+from nkf_jax.canceller.stream import Stream
+from nkf_jax.canceller.recording import cancel
+from nkf_jax.cli.options import Options
+from nkf_jax.cli.cancel import clean_recording
 from nkf_jax.data.corpus import speech_source
-from nkf_jax.data.pairs import find_groups
+from nkf_jax.files.pairs import find_groups
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import Scene, convolve, make_scene
-from nkf_jax.data.synthetic import coloured_noise, rms
-from nkf_jax.dsp.audio import Signal, fit_length, open_audio, read_mono, resample
+from nkf_jax.data.synthetic import coloured_noise
+from nkf_jax.dsp.signals import rms
+from nkf_jax.dsp.signals import Signal
+from nkf_jax.dsp.signals import fit_length
+from nkf_jax.files.audio import open_audio
+from nkf_jax.files.audio import read_mono
+from nkf_jax.dsp.signals import resample
 from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation.systems import split_entry
-from nkf_jax.filters.protocol import BASE_RATE
-from nkf_jax.storage import make_folder, write_text
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.files.storage import make_folder, write_text
 
 SECONDS, SCORED_SECONDS = 24, 6
 Row = dict[str, float]
 
 
 def _late(signal: Signal, milliseconds: float) -> Signal:
-    shift = round(milliseconds * BASE_RATE / 1000)
+    shift = round(milliseconds * SCENE_RATE / 1000)
     return fit_length(np.pad(signal, (max(shift, 0), 0))[max(-shift, 0) :], len(signal))
 
 
@@ -38,7 +44,7 @@ def _jump(echo: Signal) -> Signal:
 
 
 def _drift(echo: Signal, ppm: float) -> Signal:
-    return fit_length(resample(echo, BASE_RATE, BASE_RATE * (1 + ppm * 1e-6)), len(echo))
+    return fit_length(resample(echo, SCENE_RATE, SCENE_RATE * (1 + ppm * 1e-6)), len(echo))
 
 
 TIMINGS: dict[str, Callable[[Signal], Signal]] = {
@@ -50,17 +56,17 @@ TIMINGS: dict[str, Callable[[Signal], Signal]] = {
     "-100 ppm from 40 ms": lambda echo: _drift(_late(echo, 40), -100),
 }
 FORMATS = (
-    *((".wav", s, BASE_RATE) for s in ("PCM_U8", "PCM_24", "PCM_32", "FLOAT", "ULAW")),
-    (".flac", "PCM_16", BASE_RATE),
-    (".ogg", "VORBIS", BASE_RATE),
-    (".mp3", "MPEG_LAYER_III", BASE_RATE),
+    *((".wav", s, SCENE_RATE) for s in ("PCM_U8", "PCM_24", "PCM_32", "FLOAT", "ULAW")),
+    (".flac", "PCM_16", SCENE_RATE),
+    (".ogg", "VORBIS", SCENE_RATE),
+    (".mp3", "MPEG_LAYER_III", SCENE_RATE),
     *((".wav", "PCM_16", rate) for rate in (8000, 22050, 44100, 48000, 96000)),
 )
 
 
 def double_talk(config: ConfigDict, number: int, seconds: int = SECONDS) -> Scene:
     """Both ends talk throughout, equally loud."""
-    rng, samples = np.random.default_rng((config.seed, number)), seconds * BASE_RATE
+    rng, samples = np.random.default_rng((config.seed, number)), seconds * SCENE_RATE
     ref, near = (speech_source(folder)(rng, samples) for folder in (config.far, config.near))
     echo = convolve(ref, room_source(config.rooms)(rng, 1024))
     return make_scene(ref, echo * rms(ref) / rms(echo), near * rms(ref) / rms(near))
@@ -72,7 +78,7 @@ def streamed(ref: Signal, mic: Signal, model: str) -> Signal:
 
 
 def final_erle(echo: Signal, residual: Signal) -> float:
-    return erle(echo[-SCORED_SECONDS * BASE_RATE :], residual[-SCORED_SECONDS * BASE_RATE :])
+    return erle(echo[-SCORED_SECONDS * SCENE_RATE :], residual[-SCORED_SECONDS * SCENE_RATE :])
 
 
 def timing_scores(scene: Scene, model: str) -> Row:
@@ -93,19 +99,19 @@ def format_erle(
 
     The output is a WAV file, so a lossy codec is applied only once.
     """
-    ref, echo, near = (resample(np.asarray(x), BASE_RATE, rate) for x in scene)
+    ref, echo, near = (resample(np.asarray(x), SCENE_RATE, rate) for x in scene)
     with tempfile.TemporaryDirectory() as name:
         paths = [Path(name, f"ref{suffix}"), Path(name, f"mic{suffix}"), Path(name, "out.wav")]
         for path, signal in zip(paths, (ref, echo + near), strict=False):
             soundfile.write(path, np.clip(signal, -1, 1), rate, subtype)
         clean_recording(paths[0], paths[1], paths[2], Options(model), lambda _: None)
         mic, out = (fit_length(read_mono(path, rate), len(near)) for path in paths[1:])
-    segment = round(1024 * rate / BASE_RATE)
+    segment = round(1024 * rate / SCENE_RATE)
     return erle(echo, out - near, segment), erle(echo, mic - echo - near, segment)
 
 
 def format_scores(scene: Scene, model: str) -> Row:
-    row = {"16000 Hz PCM_16.wav": format_erle(scene, model, ".wav", "PCM_16", BASE_RATE)[0]}
+    row = {"16000 Hz PCM_16.wav": format_erle(scene, model, ".wav", "PCM_16", SCENE_RATE)[0]}
     for suffix, subtype, rate in FORMATS:
         name = f"{rate} Hz {subtype}{suffix}"
         row[name], ceiling = format_erle(scene, model, suffix, subtype, rate)
@@ -126,7 +132,7 @@ def level_scores(scene: Scene, model: str) -> Row:
     changes = [scaled(*levels) - plain for levels in ((-40, 0), (90, 0), (0, -40), (0, 90))]
     noise = coloured_noise(np.random.default_rng(0), len(ref))
     noise *= 0.03 * rms(echo) / rms(noise)
-    kept = cancel(ref, echo + noise, model=model)[BASE_RATE:], noise[BASE_RATE:]
+    kept = cancel(ref, echo + noise, model=model)[SCENE_RATE:], noise[SCENE_RATE:]
     out_power, noise_power = (np.square(x[: len(x) // 4096 * 4096]).reshape(-1, 4096) for x in kept)
     background = 10 * np.log10(out_power.mean(axis=1) / noise_power.mean(axis=1))
     return {

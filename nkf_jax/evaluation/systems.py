@@ -8,14 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 
-from nkf_jax.canceller import cancel
-from nkf_jax.dsp.audio import Signal, find_audio, fit_length, read_mono
+from nkf_jax.canceller.recording import cancel
+from nkf_jax.dsp.signals import Signal
+from nkf_jax.files.folders import find_audio
+from nkf_jax.dsp.signals import fit_length
+from nkf_jax.files.audio import read_mono
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation import peers
 from nkf_jax.evaluation.batched import batch_runner
 from nkf_jax.evaluation.testsets import SUBSETS, Case, Clip, TestSet, file_identity
-from nkf_jax.filters.protocol import BASE_RATE, count_values
-from nkf_jax.models import load_model
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.filters.protocol import count_values
+from nkf_jax.weights.load import load_model
 
 Outputs = Sequence[Signal | str]
 """For each case, its output or the reason why there is none."""
@@ -59,7 +63,7 @@ def _model(name: str, model_name: str, suppress: bool) -> System:
         if test_set.aligned and test_set.name in SUBSETS and len({len(c.mic) for c in clips}) == 1:
             return run_batch(clips)
         delay: str | float = 0 if test_set.aligned else "auto"
-        return [cancel(c.ref, c.mic, BASE_RATE, model_name, delay, suppress) for c in clips]
+        return [cancel(c.ref, c.mic, SCENE_RATE, model_name, delay, suppress) for c in clips]
 
     return System(name, run, lambda _: identity, count_values(model.params) or None)
 
@@ -97,11 +101,11 @@ def _outputs(name: str, pattern: str) -> System:
         if (path := find(case)) is None:
             return "no output file"
         try:
-            out = read_mono(path, BASE_RATE)
+            out = read_mono(path, SCENE_RATE)
         except InputError as error:
             return str(error).replace(str(path), path.name)
         # Block-based programs drop a last partial block, but no more.
-        if len(out) < len(clip.mic) - BASE_RATE // 2:
+        if len(out) < len(clip.mic) - SCENE_RATE // 2:
             return "the output is over 0.5 s too short"
         return fit_length(out, len(clip.mic))
 

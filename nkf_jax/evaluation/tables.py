@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
-from nkf_jax import markup
+from nkf_jax.files import markup
 from nkf_jax.evaluation.metrics import LABELS, Scores
 from nkf_jax.evaluation.systems import System
 from nkf_jax.evaluation.testsets import TestSet
-from nkf_jax.storage import write_text
+from nkf_jax.files.storage import write_text
 
 _GROUPS = (("erle", "pesq"), ("aecmos_echo", "aecmos_other"), ("stoi", "sdr", "recovery"))
 CAPTION = (

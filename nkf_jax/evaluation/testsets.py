@@ -9,15 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from nkf_jax.data.corpus import Source, speech_source
-from nkf_jax.data.pairs import Group, find_groups
+from nkf_jax.data.sources import Source
+from nkf_jax.data.corpus import speech_source
+from nkf_jax.files.pairs import Group, find_groups
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import linear_scene
-from nkf_jax.dsp.audio import Signal, fit_length, read_mono
-from nkf_jax.dsp.audio_out import write_mono
+from nkf_jax.dsp.signals import Signal
+from nkf_jax.dsp.signals import fit_length
+from nkf_jax.files.audio import read_mono
+from nkf_jax.files.audio_out import write_mono
 from nkf_jax.errors import InputError
-from nkf_jax.filters.protocol import BASE_RATE
-from nkf_jax.storage import make_folder
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.files.storage import make_folder
 
 SUBSETS = {"FST": (0, 0), "FST-EPC": (0, 1), "DT": (1, 0), "DT-EPC": (1, 1)}
 """Whether there is double talk, and whether the echo path changes."""
@@ -82,7 +85,7 @@ def protocol_clip(
         }
     )
     rng = np.random.default_rng((config.seed, double_talk, path_change, number))
-    scene, change = linear_scene(rng, round(config.seconds * BASE_RATE), far, near, [room], recipe)
+    scene, change = linear_scene(rng, round(config.seconds * SCENE_RATE), far, near, [room], recipe)
     return Clip(np.asarray(scene.ref), np.asarray(scene.mic), np.asarray(scene.near), change)
 
 
@@ -110,10 +113,10 @@ def synthetic_sets(config: ConfigDict) -> list[TestSet]:
 
 
 def _load_group(group: Group) -> Clip:
-    mic = read_mono(group.one("mic"), BASE_RATE)
+    mic = read_mono(group.one("mic"), SCENE_RATE)
 
     def read(role: str) -> Signal:
-        return fit_length(read_mono(group.one(role), BASE_RATE), len(mic))
+        return fit_length(read_mono(group.one(role), SCENE_RATE), len(mic))
 
     near = None
     if "echo" in group.files:
@@ -159,4 +162,4 @@ def write_scenes(test_set: TestSet, folder: Path) -> None:
         clip = case.load()
         for role, signal in (("ref", clip.ref), ("mic", clip.mic), ("near", clip.near)):
             if signal is not None:
-                write_mono(folder / f"{case.name}_{role}.wav", signal, BASE_RATE, "FLOAT")
+                write_mono(folder / f"{case.name}_{role}.wav", signal, SCENE_RATE, "FLOAT")

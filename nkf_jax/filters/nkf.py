@@ -9,27 +9,20 @@ For each bin, with reference taps x (`ref_taps`, oldest first) and path h (`echo
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
+import flax.linen as nn
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from nkf_jax import plugins
-from nkf_jax.dsp.per_bin import spread
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.protocol import (
-    BINS,
-    Filter,
-    Frame,
-    Layout,
-    Output,
-    Params,
-    choose,
-    for_each_bin,
-    over_bins,
-)
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.lookup import call_build
+from nkf_jax.filters.protocol import Draw, Filter, Frame, Output, Params, Takes, choose, for_each
+from nkf_jax.networks.layers import run
+
+TAKES = Takes(spectra=True)
 
 SILENCE = 1e-5
 """Below this mean reference magnitude, the state is held and the microphone passes through."""
@@ -40,47 +33,59 @@ DIVERGED = 1e3
 No working bin comes near it. In training it keeps the loss finite and its gradient informative.
 """
 
+Memory = TypeVar("Memory")
 
-class BinState(NamedTuple):
-    ref_taps: Planes
+
+class Estimate(NamedTuple, Generic[Memory]):
     echo_path: Planes
     path_change: Planes
-    memory: Any
+    memory: Memory
 
 
-def build(layout: Layout, network: Mapping[str, Any], taps: int = 4) -> Filter:
+class State(NamedTuple, Generic[Memory]):
+    ref_taps: Planes
+    estimate: Estimate[Memory]
+
+
+def build(
+    layout: Layout, network: Mapping[str, Any], taps: int = 4
+) -> Filter[State, Frame[Planes], Output[Planes]]:
     settings = dict(network)
-    gain_network = plugins.build("nkf_jax.networks", settings.pop("name"), taps, **settings)
+    gain_network: nn.Module = call_build("nkf_jax.networks", settings.pop("name"), taps, **settings)
 
-    def init() -> BinState:
+    def init() -> State:
         zeros = Planes.zeros(taps)
-        return for_each_bin(BinState(zeros, zeros, zeros, gain_network.initial_memory()), layout)
+        estimate = Estimate(zeros, zeros, gain_network.initial_memory())
+        return for_each(State(zeros, estimate), layout.bins)
 
     def init_params(key: Array) -> Params:
         features = Planes.zeros(2 * taps + 1)
         return gain_network.init(key, gain_network.initial_memory(), features)["params"]
 
-    def step(params: Params, state: BinState, frame: Frame) -> tuple[BinState, Output]:
-        history = [*state.ref_taps.unstack()[1:], frame.ref]
-        ref_taps = Planes.stack(history)
-        prior_error = frame.mic - ref_taps.dot(state.echo_path)
-        features = Planes.stack([*history, prior_error, *state.path_change.unstack()])
-        memory, gain = gain_network.apply({"params": params}, state.memory, features)
-        path_change = gain * prior_error.spread(taps)
-        echo_path = state.echo_path + path_change
-        posterior_error = frame.mic - ref_taps.dot(echo_path)
+    def update(
+        params: Params, old: Estimate, ref_taps: Planes, mic: Planes, silent: Bool[Array, ""]
+    ) -> tuple[Estimate, Planes]:
+        prior_error = mic - ref_taps.dot(old.echo_path)
+        features = Planes.stack([*ref_taps.unstack(), prior_error, *old.path_change.unstack()])
+        memory, gain = run(gain_network, params, old.memory, features)
+        path_change = gain * prior_error
+        echo_path = old.echo_path + path_change
+        out = mic - ref_taps.dot(echo_path)
 
-        bounded = spread(jnp.sum(echo_path.power()) < DIVERGED, taps)
-        echo_path, path_change = jax.tree.map(
-            lambda part: jnp.where(bounded, part, 0.0), (echo_path, path_change)
-        )
-        magnitude = jnp.sum(jnp.sqrt(lax.stop_gradient(ref_taps.power()))) / taps
-        silent = lax.pmean(magnitude, BINS) < SILENCE
-        echo_path, path_change, memory, out = choose(
-            silent,
-            (state.echo_path, state.path_change, state.memory, frame.mic),
-            (echo_path, path_change, memory, posterior_error),
-        )
-        return BinState(ref_taps, echo_path, path_change, memory), Output(out, out)
+        bounded, zeros = jnp.sum(echo_path.power()) < DIVERGED, Planes.zeros(taps)
+        echo_path, path_change = choose(bounded, (echo_path, path_change), (zeros, zeros))
+        return choose(silent, (old, mic), (Estimate(echo_path, path_change, memory), out))
 
-    return Filter(init, over_bins(step), init_params)
+    def step(params: Params, state: State, frame: Frame[Planes]) -> tuple[State, Output[Planes]]:
+        ref_taps = Planes.stack([*state.ref_taps.unstack()[1:], frame.ref])
+        magnitude = jnp.mean(jnp.sqrt(lax.stop_gradient(ref_taps.power())))
+        silent = jnp.full(layout.bins, magnitude < SILENCE)
+        estimate, out = layout.over_bins(update)(
+            params, state.estimate, ref_taps, frame.mic, silent
+        )
+        return State(ref_taps, estimate), Output(out, out)
+
+    def disturb(state: State, draw: Draw) -> State:
+        return state._replace(estimate=state.estimate._replace(echo_path=draw(taps)))
+
+    return Filter(init, step, init_params, disturb=disturb)

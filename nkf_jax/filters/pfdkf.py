@@ -14,23 +14,22 @@ configs/tune.py.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters import overlap_save
 from nkf_jax.filters.averages import TINY, smooth
-from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.protocol import Filter, Frame, Output, Params, Takes
+
+TAKES = Takes(spectra=False)
 
 
 class State(NamedTuple):
-    last_block: Float[Array, " hop"]
-    ref_spectra: Planes
+    history: overlap_save.History
     echo_path: Planes
     variance: Float[Array, "partitions bins"]
     noise_power: Float[Array, " bins"]
-
-
-def _power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return z.real**2 + z.imag**2
 
 
 def build(
@@ -41,40 +40,25 @@ def build(
     noise_memory: float = 0.3,
     noise_weight: float = 0.5,
     floor: float = 3.0,
-) -> Filter:
-    hop = layout.hop
-
+) -> Filter[State, Frame[Array], Output[Array]]:
     def init() -> State:
-        spectra = Planes.zeros(partitions, hop + 1)
-        variance = jnp.full(spectra.re.shape, initial_variance, jnp.float32)
-        return State(jnp.zeros(hop), spectra, spectra, variance, jnp.zeros(hop + 1))
+        history = overlap_save.no_history(partitions, layout.hop)
+        variance = jnp.full(history.spectra.re.shape, initial_variance, jnp.float32)
+        return State(history, history.spectra, variance, jnp.zeros(layout.hop + 1))
 
-    def step(params: Params, state: State, frame: Frame) -> tuple[State, Output]:
-        newest = jnp.fft.rfft(jnp.concatenate([state.last_block, frame.ref]))
-        ref_spectra = jnp.concatenate([newest[None], state.ref_spectra.to_complex()[:-1]])
-        echo_path = state.echo_path.to_complex()
-
-        def error(echo_path: Complex[Array, "partitions bins"]) -> Float[Array, " hop"]:
-            return frame.mic - jnp.fft.irfft((ref_spectra * echo_path).sum(axis=0))[hop:]
-
-        prior_error = jnp.fft.rfft(jnp.pad(error(echo_path), (hop, 0)))
-        noise_power = smooth(state.noise_power, _power(prior_error), noise_memory)
-        ref_power = _power(ref_spectra)
+    def step(params: Params, state: State, frame: Frame[Array]) -> tuple[State, Output[Array]]:
+        history = overlap_save.remember(state.history, frame.ref)
+        echo = overlap_save.convolve(history, state.echo_path)
+        prior_error = overlap_save.block_spectrum(frame.mic - echo)
+        noise_power = smooth(state.noise_power, prior_error.power(), noise_memory)
+        ref_power = history.spectra.power()
         error_variance = (state.variance * ref_power).sum(axis=0) + noise_weight * noise_power
         step_size = state.variance / (error_variance[None] + TINY)
-        change = jnp.fft.irfft(step_size * ref_spectra.conj() * prior_error[None])
-        # Half of each response must stay zero, or the convolution would be circular.
-        echo_path += jnp.fft.rfft(change[:, :hop], 2 * hop)
+        change = history.spectra.conj().scale(step_size) * prior_error.spread(partitions)
+        echo_path = state.echo_path + overlap_save.constrain(change)
         variance = transition**2 * (1 - 0.5 * step_size * ref_power) * state.variance
-        variance += (1 - transition**2) * (_power(echo_path) + floor)
-        out = error(echo_path)
-        state = State(
-            frame.ref,
-            Planes.of(ref_spectra),
-            Planes.of(transition * echo_path),
-            variance,
-            noise_power,
-        )
-        return state, Output(out, out)
+        variance += (1 - transition**2) * (echo_path.power() + floor)
+        out = frame.mic - overlap_save.convolve(history, echo_path)
+        return State(history, echo_path.scale(transition), variance, noise_power), Output(out, out)
 
     return Filter(init, step)

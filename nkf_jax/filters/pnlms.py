@@ -14,7 +14,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from nkf_jax.filters.averages import TINY, smooth
-from nkf_jax.filters.protocol import BASE_RATE, Filter, Frame, Layout, Output, Params
+from nkf_jax.filters.layout import CONFIG_RATE, Layout
+from nkf_jax.filters.protocol import Filter, Frame, Output, Params, Takes
+
+TAKES = Takes(spectra=False)
 
 
 class Estimate(NamedTuple):
@@ -35,10 +38,10 @@ def build(
     proportion_floor: float = 0.01,
     error_weight: float = 30.0,
     error_seconds: float = 0.01,
-) -> Filter:
-    taps = round(taps * layout.sample_rate / BASE_RATE)
+) -> Filter[State, Frame[Array], Output[Array]]:
+    taps = round(taps * layout.sample_rate / CONFIG_RATE)
     # At a higher rate there are more updates, on samples that say nothing new.
-    step_size *= min(BASE_RATE / layout.sample_rate, 1)
+    step_size *= min(CONFIG_RATE / layout.sample_rate, 1)
     error_memory = 1 - 1 / max(error_seconds * layout.sample_rate, 1)
 
     def init() -> State:

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.dsp.per_bin import outer
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import kalman
 from nkf_jax.filters.averages import TINY, smooth
-from nkf_jax.filters.protocol import Filter, Frame, Layout, Output, Params, for_each_bin, over_bins
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.protocol import Filter, Frame, Output, Params, Takes, for_each
+
+TAKES = Takes(spectra=True)
 
 
 class BinState(NamedTuple):
@@ -35,17 +37,17 @@ def build(
     noise_memory: float = 0.3,
     path_memory: float = 0.99,
     floor: float = 0.3,
-) -> Filter:
+) -> Filter[BinState, Frame[Planes], Output[Planes]]:
     def init() -> BinState:
         vector, matrix = Planes.zeros(taps), Planes.zeros(taps, taps)
         covariance = Planes(initial_variance * jnp.eye(taps), matrix.im)
-        return for_each_bin(BinState(vector, vector, covariance, matrix, jnp.zeros(())), layout)
+        return for_each(BinState(vector, vector, covariance, matrix, jnp.zeros(())), layout.bins)
 
     def step(params: Params, state: BinState, frame: Frame) -> tuple[BinState, Output]:
         ref_taps = Planes.stack([*state.ref_taps.unstack()[1:], frame.ref])
         latest = kalman.self_product(state.echo_path)
         path_moment = state.path_moment.scale(path_memory) + latest.scale(1 - path_memory)
-        diagonal = outer(floor * jnp.eye(taps), state.noise_power * 0 + 1)
+        diagonal = floor * jnp.eye(taps)
         process_noise = Planes(path_moment.re + diagonal, path_moment.im).scale(1 - transition**2)
         covariance = state.covariance.scale(transition**2) + process_noise
         echo_path = state.echo_path.scale(transition)
@@ -54,8 +56,8 @@ def build(
         noise_power = smooth(state.noise_power, prior_error.power(), noise_memory)
         direction, variance = kalman.project(covariance, ref_taps)
         gain, covariance = kalman.condition(covariance, direction, variance + noise_power + TINY)
-        echo_path += gain * prior_error.spread(taps)
+        echo_path += gain * prior_error
         out = frame.mic - ref_taps.dot(echo_path)
         return BinState(ref_taps, echo_path, covariance, path_moment, noise_power), Output(out, out)
 
-    return Filter(init, over_bins(step))
+    return Filter(init, layout.over_bins(step))

@@ -3,9 +3,8 @@
 Kernels have the shape (outputs, inputs). A complex parameter is one complex64 array.
 """
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -13,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from nkf_jax.dsp.per_bin import outer
 from nkf_jax.dsp.planes import Planes
 
 
@@ -37,33 +35,19 @@ def affine(
     bias: Float[Array, " outputs"],
     x: Float[Array, " inputs"],
 ) -> Float[Array, " outputs"]:
-    # A one that varies with the bin lets vmap add the bias without moving the bins' axis.
-    one = lax.stop_gradient(x)[0] * 0 + 1
-    return matmul(kernel, x) + outer(bias, one)
+    return matmul(kernel, x) + bias
 
 
-# A minimax fit of tanh(x) / x on [-8, 8], as polynomials in x squared, highest power first.
-_TANH_NUMERATOR = 1.52091448e-08, 2.18796786e-05, 3.57069668e-03, 0.134437417, 1.0
-_TANH_DENOMINATOR = 8.51386439e-07, 3.40981237e-04, 2.61610215e-02, 0.467770696, 1.0
+def run(module: nn.Module, params: Mapping[str, Any], *inputs: Any) -> Any:
+    return module.apply({"params": params}, *inputs)
 
 
-@jax.custom_jvp
-@jax.jit
 def tanh(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """As exact as `jnp.tanh` in float32, in fewer instructions. It is much of a GRU's time."""
-    x = jnp.clip(x, -8.0, 8.0)
-    numerator, denominator = (
-        functools.reduce(lambda total, term: total * x**2 + term, terms[1:], jnp.float32(terms[0]))
-        for terms in (_TANH_NUMERATOR, _TANH_DENOMINATOR)
-    )
-    return x * numerator / denominator
-
-
-tanh.defjvps(lambda tangent, value, _: tangent * (1 - value**2))
+    return jnp.tanh(x)
 
 
 def sigmoid(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The logistic function through tanh, which is faster on CPUs."""
+    """The logistic function, through tanh."""
     return 0.5 + 0.5 * tanh(0.5 * x)
 
 
@@ -86,12 +70,8 @@ def gru_weights(module: nn.Module, inputs: int, hidden: int, complex_valued: boo
 def gru(
     weights: GruWeights, state: Float[Array, " hidden"], x: Float[Array, " inputs"]
 ) -> Float[Array, " hidden"]:
-    def thirds(gates: Array) -> list[Array]:
-        # Slices fuse into their readers, where a split would be copied.
-        return [gates[i * len(state) : (i + 1) * len(state)] for i in range(3)]
-
-    from_input = thirds(affine(weights.input_kernel, weights.input_bias, x))
-    from_state = thirds(affine(weights.hidden_kernel, weights.hidden_bias, state))
+    from_input = jnp.split(affine(weights.input_kernel, weights.input_bias, x), 3)
+    from_state = jnp.split(affine(weights.hidden_kernel, weights.hidden_bias, state), 3)
     reset = sigmoid(from_input[0] + from_state[0])
     update = sigmoid(from_input[1] + from_state[1])
     candidate = tanh(from_input[2] + reset * from_state[2])

@@ -1,4 +1,4 @@
-"""The default model's networks: a small one in every bin, and one that hears all bands."""
+"""The learned Kalman filters' networks in each bin."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.dsp.per_bin import outer
-from nkf_jax.networks.layers import Dense, Gru, matmul, sigmoid, tanh, uniform
+from nkf_jax.networks.layers import Dense, Gru, matmul, sigmoid, uniform
 
 
 class Statistics(NamedTuple):
@@ -58,30 +57,14 @@ class BinNetwork(nn.Module):
         return memory, statistics, Dense(self.head, name="head")(memory)
 
 
-class BandNetwork(nn.Module):
-    """From the bins' memories, averaged in bands, to a context for each band."""
-
-    head: int
-
-    @nn.compact
-    def __call__(
-        self, memory: Float[Array, " hidden"], pooled: Float[Array, "features bands"]
-    ) -> tuple[Float[Array, " hidden"], Float[Array, "head bands"]]:
-        x = tanh(Dense(len(memory), name="input")(pooled.ravel()))
-        memory = Gru(name="gru")(memory, x)
-        context = Dense(self.head * pooled.shape[1], name="context")(memory)
-        return memory, context.reshape(self.head, -1)
-
-
 class Suppressor(nn.Module):
     """The share of one bin's output to take away."""
 
     @nn.compact
     def __call__(
-        self, x: Float[Array, " head"], ratios: list[Float[Array, ""]]
+        self, x: Float[Array, " head"], ratios: Float[Array, " ratios"]
     ) -> Float[Array, ""]:
-        # So few inputs fuse into one loop, which a matrix product would not.
         rows = self.param("ratios", uniform(len(ratios) ** -0.5), (len(ratios), len(x)))
-        x = jnp.maximum(sum(map(outer, rows, ratios), x), 0.0)
+        x = jnp.maximum(x + matmul(rows.T, ratios), 0.0)
         weights = self.param("weights", uniform(len(x) ** -0.5), x.shape)
         return sigmoid(4 * (matmul(weights, x) + self.param("bias", uniform(0.1), ())) - 2)

@@ -7,12 +7,17 @@ import jax
 from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
-from nkf_jax.filters.protocol import BASE_RATE, make_layout
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.filters.lookup import make_layout
+from nkf_jax.filters.lookup import takes
+from nkf_jax.training.losses import LOSSES
+from nkf_jax.training.step import SCANS
+from nkf_jax.weights.limits import check_sizes
 from nkf_jax.training.batches import Stage, stages
 
 _POSITIVE = (
     "steps", "log_every", "checkpoint_every", "data.reuse", "data.pool", "data.low_bin_bias",
-    "data.linear.room_samples", "loss.segment_frames", "loss.floor", "optimizer.learning_rate",
+    "data.linear.room_samples", "optimizer.updates_per_step", "loss.floor", "optimizer.learning_rate",
     "optimizer.clip_norm", "validation.every", "validation.scenes", "validation.seconds",
 )  # fmt: skip
 
@@ -26,7 +31,15 @@ def check_config(config: ConfigDict) -> None:
         raise InputError(f"seed must not be negative, not {config.seed}")
     if not 0 <= config.optimizer.warmup_steps < config.optimizer.decay_steps:
         raise InputError("optimizer.warmup_steps must be from 0 to under optimizer.decay_steps")
-    _check_sizes(config.model.to_dict(), "model")
+    if config.backend not in ("auto", *SCANS):
+        raise InputError(f"backend must be auto, native or jax, not {config.backend!r}")
+    if config.loss.name not in LOSSES:
+        raise InputError(f"loss.name must be one of {', '.join(LOSSES)}, not {config.loss.name!r}")
+    if config.loss.get("segment_frames", 1) < 1:
+        raise InputError(f"loss.segment_frames must be above 0, not {config.loss.segment_frames}")
+    if config.data.stereo.every and (takes(config.model).ref_channels < 2 or not config.data.device.share):
+        raise InputError("data.stereo.every: needs data.device, and a filter for two loudspeakers")
+    check_sizes(config.model.to_dict())
     layout = make_layout(config.model.to_dict())
 
     starts = list(config.curriculum.start)
@@ -40,17 +53,9 @@ def check_config(config: ConfigDict) -> None:
                 f"curriculum.scenes: {stage.scenes} cannot be split over "
                 f"{jax.device_count()} devices"
             )
-        if stage.seconds * BASE_RATE < layout.window:
-            raise InputError(f"curriculum.seconds: {stage.seconds} is shorter than a window")
+        if stage.seconds * SCENE_RATE < max(layout.window, layout.hop * config.optimizer.updates_per_step):
+            raise InputError(f"curriculum.seconds: {stage.seconds} is too short for the frames")
         if not 0 <= stage.headset_share <= 1:
             raise InputError(f"curriculum.headset_share: {stage.headset_share} is not from 0 to 1")
         if stage.bins < 0 or stage.loss_power <= 0:
             raise InputError("curriculum: bins must be 0 or more, and loss_power above 0")
-
-
-def _check_sizes(settings: dict[str, object], prefix: str) -> None:
-    for name, value in settings.items():
-        if isinstance(value, dict):
-            _check_sizes(value, f"{prefix}.{name}")
-        elif type(value) is int and value < 1:
-            raise InputError(f"{prefix}.{name} must be above 0, not {value}")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tensorboardX import SummaryWriter
 
-from nkf_jax.workdirs import append_record, read_records, write_records
+from nkf_jax.files.workdirs import append_record, read_records, write_records
 
 NAME = "metrics.jsonl"
 

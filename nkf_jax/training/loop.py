@@ -15,12 +15,14 @@ from flax import traverse_util
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from nkf_jax import workdirs
-from nkf_jax.compilation import compiler_options
+from nkf_jax.files import workdirs
+from nkf_jax.backends.jax.options import compiler_options
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.errors import InputError
 from nkf_jax.filters.protocol import Params, count_values
-from nkf_jax.training import checkpoints, devices
+from nkf_jax.training import checkpoints, mesh as meshes
+from nkf_jax.training.defaults import completed, with_defaults
+from nkf_jax.backends.c.compiler import can_build
 from nkf_jax.training.batches import Batch, make_batches, prefetch
 from nkf_jax.training.checkpoints import Best, Snapshot
 from nkf_jax.training.checks import check_config
@@ -28,14 +30,18 @@ from nkf_jax.training.journal import Journal
 from nkf_jax.training.step import StepMetrics, init_state
 from nkf_jax.training.validation import make_validator
 from nkf_jax.weights import archive
+from nkf_jax.weights.find import WORKDIR_NAME
 
-FREE_KEYS = ("steps", "distributed")
+FREE_KEYS = ("steps", "distributed", "backend")
 """What may differ when a run resumes."""
 
 
 def train(config: ConfigDict, workdir: Path) -> None:
-    devices.join_hosts(config.distributed)
+    config = completed(config)
+    meshes.join_hosts(config.distributed)
     check_config(config)
+    settings = workdirs.plain(config)
+    config.backend = _chosen_backend(config.backend)
     leader = jax.process_index() == 0
     state = jax.jit(
         functools.partial(init_state, config), compiler_options=compiler_options(True)
@@ -51,17 +57,17 @@ def train(config: ConfigDict, workdir: Path) -> None:
     with contextlib.ExitStack() as stack:
         if leader:
             stack.enter_context(workdirs.exclusive(workdir))
-        workdirs.require_same(workdir / workdirs.CONFIG_NAME, workdirs.plain(config), FREE_KEYS)
+        workdirs.require_same(workdir / workdirs.CONFIG_NAME, settings, FREE_KEYS, with_defaults)
         store = stack.enter_context(checkpoints.open_checkpoints(workdir))
-        mesh = devices.data_mesh()
+        mesh = meshes.data_mesh()
         fresh = Snapshot(state, Best(state.step, jax.numpy.float32(np.inf), state.params))
-        snapshot = checkpoints.restore(store, devices.replicate(mesh, fresh))
+        snapshot = checkpoints.restore(store, meshes.replicate(mesh, fresh))
         start = int(snapshot.train.step)
         if start > config.steps:
             raise InputError(f"{workdir} is already at step {start}, past steps={config.steps}")
         journal = None
         if leader:
-            workdirs.write_json(workdir / workdirs.CONFIG_NAME, workdirs.plain(config))
+            workdirs.write_json(workdir / workdirs.CONFIG_NAME, settings)
             journal = stack.enter_context(contextlib.closing(Journal(workdir, start)))
             # A kill can fall between a checkpoint and its export.
             _export(config, snapshot.best, workdir)
@@ -72,6 +78,13 @@ def train(config: ConfigDict, workdir: Path) -> None:
                 _export(config, snapshot.best, workdir)
 
         _run(config, snapshot, mesh, batches, validate, keep, journal)
+
+
+def _chosen_backend(wanted: str) -> str:
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if wanted == "native" and not one_cpu:
+        raise InputError("backend: native training runs on one CPU device: use auto or jax")
+    return wanted if wanted != "auto" else "native" if one_cpu and can_build() else "jax"
 
 
 def _run(
@@ -85,7 +98,7 @@ def _run(
 ) -> None:
     state, best = snapshot
     start = int(state.step)
-    step_function = devices.compile_step(config, mesh)
+    step_function = meshes.compile_step(config, mesh)
     feed = prefetch(batches, range(start, config.steps))
     if start == 0 and journal:
         journal.write(0, validate(jax.device_get(state.params)))
@@ -103,23 +116,27 @@ def _run(
         asked = time.perf_counter()
         batch = next(feed)
         waited += time.perf_counter() - asked
-        state, metrics = step_function(state, devices.shard_batch(mesh, batch))
-        recent.append(jax.device_get(metrics))
+        state, metrics = step_function(state, meshes.shard_batch(mesh, batch))
+        recent.append(metrics)
 
         last = step == config.steps
         record: dict[str, float] = {}
         if step % config.log_every == 0 or last:
+            # Only here does the loop wait for the device.
+            record = _averages(jax.device_get(recent))
             elapsed = time.perf_counter() - since
-            record = _averages(recent) | {
+            record |= {
                 "skipped_steps": int(state.skipped),
                 "steps_per_second": len(recent) / elapsed,
                 "data_wait_share": waited / elapsed,
             }
             recent, since, waited = [], time.perf_counter(), 0.0
-        if step % config.validation.every == 0 or last:
+        saves = step % config.checkpoint_every == 0 or last
+        # The first checkpoint must have weights to export.
+        if step % config.validation.every == 0 or last or (saves and not np.isfinite(best.loss)):
             record |= validate(jax.device_get(state.params))
             if record["validation_loss"] < float(best.loss):
-                loss = devices.replicate(mesh, np.float32(record["validation_loss"]))
+                loss = meshes.replicate(mesh, np.float32(record["validation_loss"]))
                 best = Best(state.step, loss, state.params)
         if record and journal:
             journal.write(step, record)
@@ -127,7 +144,7 @@ def _run(
                 k: record[k] for k in ("loss", "skipped_steps", "validation_erle") if k in record
             }
             bar.set_postfix(shown, refresh=False)
-        if step % config.checkpoint_every == 0 or last:
+        if saves:
             keep(Snapshot(state, best))
 
 
@@ -149,7 +166,7 @@ def _export(config: ConfigDict, best: Best, workdir: Path) -> None:
         "versions": {name: metadata.version(name) for name in ("jax", "flax", "optax")},
     }
     model = archive.Model(settings["model"], jax.device_get(best.params), provenance)
-    archive.save(workdir / archive.WORKDIR_NAME, model)
+    archive.save(workdir / WORKDIR_NAME, model)
 
 
 def _without_folders(key: tuple[Any, ...], value: Any) -> Any:

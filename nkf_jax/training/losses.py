@@ -1,12 +1,30 @@
-"""Losses on spectra shaped (frames, bins), where the bins of all scenes lie end to end."""
+"""Losses on arrays shaped (frames, bins), where the bins of all scenes lie end to end."""
 
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.protocol import Output
+from nkf_jax.filters.protocol import Output, Sound
+
+
+class Wanted(NamedTuple, Generic[Sound]):
+    """What the simulator knows of each frame."""
+
+    near: Sound
+    headset: Bool[Array, "frames bins"]
+    talking: Bool[Array, "frames bins"]
+    cautious: Bool[Array, "frames bins"]
+    """Caution overrules the suppressor, which is then not to blame."""
+
+
+def _power(sound: Planes | Array) -> Float[Array, "frames bins"]:
+    return sum(part**2 for part in jax.tree.leaves(sound))
 
 
 def _segments(power: Float[Array, "frames bins"], length: int) -> Float[Array, "segments bins"]:
@@ -16,53 +34,67 @@ def _segments(power: Float[Array, "frames bins"], length: int) -> Float[Array, "
 
 
 def echo_error(
-    out: Planes, near: Planes, power: Float[Array, ""], config: ConfigDict
+    out: Sound, near: Sound, power: Float[Array, ""], config: ConfigDict
 ) -> Float[Array, ""]:
     """The squared error of the echo estimate, per bin and short segment, raised to `power`.
 
     `out - near` is the echo less its estimate, so a power of 1 is the paper's loss. Lower powers
     give quiet bins and converged segments a say, as hearing and segmental ERLE do.
     """
-    energy = _segments((out - near).power(), config.segment_frames)
+    energy = _segments(_power(out - near), config.segment_frames)
     return jnp.mean((energy + config.floor) ** power)
 
 
-def compressed_error(out: Planes, near: Planes, config: ConfigDict) -> Float[Array, ""]:
+def compressed_error(out: Planes, wanted: Wanted[Planes], config: ConfigDict) -> Float[Array, ""]:
     """The distance between spectra whose magnitudes are raised to the power `compression`.
 
-    Too much output is leftover echo, and costs `echo_weight` times as much as too little.
+    Too much output is leftover echo. It costs `echo_weight` times as much as too little, and
+    `lone_echo_weight` times where no near-end voice masks it.
     """
 
     def compress(x: Planes) -> tuple[Array, Planes]:
         power = x.power() + config.floor
-        magnitude = power ** (config.compression / 2)
+        magnitude = jnp.exp(config.compression / 2 * jnp.log(power))
         return magnitude, x.scale(magnitude * lax.rsqrt(power))
 
-    (out_magnitude, out), (near_magnitude, near) = compress(out), compress(near)
+    (out_magnitude, out), (near_magnitude, near) = compress(out), compress(wanted.near)
     excess = out_magnitude - near_magnitude
-    magnitude_error = jnp.where(excess > 0, config.echo_weight, 1.0) * excess**2
+    echo_weight = jnp.where(wanted.talking, config.echo_weight, config.lone_echo_weight)
+    magnitude_error = jnp.where(excess > 0, echo_weight, 1.0) * excess**2
     return jnp.mean(0.7 * magnitude_error + 0.3 * (out - near).power())
 
 
-def headset_error(out: Planes, near: Planes, headset: Bool[Array, " bins"]) -> Float[Array, ""]:
-    """Plain squared error where there is no echo. The other losses forgive a clipped syllable."""
-    return jnp.mean((out - near).power() * headset[None])
+def echo_loss(
+    output: Output, wanted: Wanted, power: Float[Array, ""], config: ConfigDict
+) -> Float[Array, ""]:
+    return echo_error(output.filtered, wanted.near, power, config)
 
 
-def total_loss(
-    output: Output,
-    near: Planes,
-    headset: Bool[Array, " bins"],
-    power: Float[Array, ""],
-    config: ConfigDict,
+def suppression_loss(
+    output: Output[Planes], wanted: Wanted[Planes], power: Float[Array, ""], config: ConfigDict
 ) -> Float[Array, ""]:
     """A model that suppresses is also held to its filter's output, or it learns to mute."""
-    filtered = echo_error(output.filtered, near, power, config)
-    if "compression" not in config:
-        return filtered
+    near = wanted.near
+    out = jax.tree.map(lambda a, b: jnp.where(wanted.cautious, a, b), near, output.suppressed)
+    # Plain squared error where there is no echo, since the others forgive a clipped syllable.
+    headset_error = jnp.mean((out - near).power() * wanted.headset)
     return (
-        config.filtered_weight * filtered
-        + config.suppressed_weight * echo_error(output.suppressed, near, power, config)
-        + compressed_error(output.suppressed, near, config)
-        + config.headset_weight * headset_error(output.suppressed, near, headset)
+        config.filtered_weight * echo_error(output.filtered, near, power, config)
+        + config.suppressed_weight * echo_error(out, near, power, config)
+        + compressed_error(out, wanted, config)
+        + config.headset_weight * headset_error
     )
+
+
+def output_loss(
+    output: Output, wanted: Wanted, power: Float[Array, ""], config: ConfigDict
+) -> Float[Array, ""]:
+    """Meta-AF's: the log of each scene's mean squared output. It needs no clean signal."""
+    return jnp.mean(jnp.log(_power(output.filtered).mean(axis=(0, -1)) + config.floor))
+
+
+LOSSES: dict[str, Callable[[Output, Wanted, Float[Array, ""], ConfigDict], Float[Array, ""]]] = {
+    "echo": echo_loss,
+    "suppression": suppression_loss,
+    "output": output_loss,
+}

@@ -1,29 +1,28 @@
 """The optimiser and the pure train step."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
+from nkf_jax.backends.c.scan import native_scan
+from nkf_jax.backends.jax.lanes import in_lanes
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.dsp.stft import stft
 from nkf_jax.errors import InputError
-from nkf_jax.filters.protocol import (
-    Filter,
-    Frame,
-    Params,
-    State,
-    choose,
-    make_filter,
-    make_layout,
-    scan,
-)
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.lookup import make_filter, make_layout
+from nkf_jax.filters.protocol import Filter, Frame, Params, State, choose, scan
 from nkf_jax.training.batches import Batch
-from nkf_jax.training.losses import total_loss
+from nkf_jax.training.frames import batch_frames, batch_layout
+from nkf_jax.training.losses import LOSSES, Wanted
+
+SCANS: dict[str, Callable[..., Any]] = {"jax": scan, "native": native_scan}
 
 
 class TrainState(NamedTuple):
@@ -42,17 +41,23 @@ class StepMetrics(NamedTuple):
 
 def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
     """The schedule does not depend on `steps`, so a finished run can be extended."""
-    schedule = optax.warmup_cosine_decay_schedule(
+    by_step = optax.warmup_cosine_decay_schedule(
         init_value=0.0,
         peak_value=config.learning_rate,
         warmup_steps=config.warmup_steps,
         decay_steps=config.decay_steps,
         end_value=config.learning_rate * config.final_share,
     )
-    if config.name == "adam":
+
+    def schedule(updates: Any) -> Any:
+        return by_step(updates / config.updates_per_step)
+
+    if config.name == "adam" and config.weight_decay:
+        update = optax.adamw(schedule, weight_decay=config.weight_decay)
+    elif config.name == "adam":
         update = optax.adam(schedule)
     elif config.name == "muon":
-        update = optax.contrib.muon(schedule, beta=0.9, consistent_rms=0.2)
+        update = optax.contrib.muon(schedule, beta=0.9, weight_decay=config.weight_decay, consistent_rms=0.2)
     else:
         raise InputError(f"optimizer.name must be adam or muon, not {config.name!r}")
     return optax.chain(
@@ -84,58 +89,90 @@ def limit_backward(filter_: Filter, limit: float) -> Filter:
     return filter_._replace(step=lambda p, state, frame: filter_.step(p, clipped(state), frame))
 
 
-def batch_loss(
-    config: ConfigDict, params: Params, batch: Batch, key: Array | None = None
-) -> Float[Array, ""]:
-    """Transforms and mixes the scenes, and runs the filter on the batch's bins.
-
-    With a key, some scenes start from a random echo path, as if the path had just changed.
-    """
-    layout = make_layout(config.model.to_dict())
-    scenes = len(batch.scenes.ref)
-
-    def spectra(signals: Any) -> Planes:
-        transform = functools.partial(stft, window=layout.window, hop=layout.hop)
-        full = jax.vmap(transform)(signals)
-        sampled = jnp.take_along_axis(full, batch.bins[:, None], axis=2, mode="clip")
-        return Planes.of(sampled.swapaxes(0, 1).reshape(full.shape[1], -1))
-
-    near = spectra(batch.scenes.near)
-    headset = jnp.repeat(batch.headset, batch.bins.shape[1])
-    echo = spectra(batch.scenes.echo).scale(~headset[None])
-    frames = Frame(spectra(batch.scenes.ref), echo + near)
-    frequencies = jnp.asarray(layout.frequencies)[batch.bins.ravel()]
-    layout = layout._replace(frequencies=frequencies, scenes=scenes)
-    filter_ = make_filter(config.model.to_dict(), layout)
-    if config.optimizer.state_gradient_limit:
+def _training_filter(config: ConfigDict, layout: Layout) -> Filter:
+    filter_ = make_filter(config.model.to_dict(), layout._replace(over_bins=in_lanes))
+    if config.backend == "jax":
+        # Computing a frame again costs less than storing every value within it.
+        filter_ = filter_._replace(step=jax.checkpoint(filter_.step, prevent_cse=False))
+    if limit := config.optimizer.state_gradient_limit:
         # The loss is a mean, so each bin's gradient shrinks with their number.
-        filter_ = limit_backward(filter_, config.optimizer.state_gradient_limit / layout.bins)
-    state = filter_.init()
-    if key is not None and config.noise_start.share > 0:
-        choice_key, noise_key = jax.random.split(key)
-        noisy = jax.random.bernoulli(choice_key, config.noise_start.share, (1, 1, layout.bins))
-        noise = jax.random.normal(noise_key, (2, *state.echo_path.re.shape))
-        state = state._replace(echo_path=Planes(*(config.noise_start.scale * noisy * noise)))
-    _, output = scan(filter_, params, state, frames)
-    return total_loss(output, near, headset, jnp.asarray(batch.loss_power), config.loss)
+        filter_ = limit_backward(filter_, limit / (layout.bins or layout.scenes * layout.hop))
+    return filter_
 
 
-def train_step(
-    config: ConfigDict, state: TrainState, batch: Batch
+def _noisy_start(config: ConfigDict, filter_: Filter[State, Any, Any], bins: int, key: Array) -> State:
+    """Some bins start from a random echo path, as if the path had just changed."""
+    if not config.share or filter_.disturb is None:
+        return filter_.init()
+    choice_key, noise_key = jax.random.split(key)
+    noisy = jax.random.bernoulli(choice_key, config.share, (1, 1, bins))
+    return filter_.disturb(
+        filter_.init(),
+        lambda taps: Planes(*(config.scale * noisy * jax.random.normal(noise_key, (2, taps, bins)))),
+    )
+
+
+def _loss(
+    config: ConfigDict,
+    filter_: Filter,
+    power: Float[Array, ""],
+    params: Params,
+    state: State,
+    piece: tuple[Frame, Wanted],
+) -> tuple[Float[Array, ""], State]:
+    state, output = SCANS[config.backend](filter_, params, state, piece[0])
+    return LOSSES[config.loss.name](output, piece[1], power, config.loss), state
+
+
+def batch_loss(
+    config: ConfigDict, params: Params, batch: Batch
+) -> Float[Array, ""]:
+    model = config.model.to_dict()
+    filter_ = _training_filter(config, batch_layout(model, batch))
+    piece = batch_frames(model, batch)
+    return _loss(config, filter_, batch.loss_power, params, filter_.init(), piece)[0]
+
+
+def _update(
+    config: ConfigDict, state: TrainState, loss: Float[Array, ""], gradient: Params
 ) -> tuple[TrainState, StepMetrics]:
-    key = jax.random.fold_in(jax.random.key(config.seed), state.step)
-    loss, gradient = jax.value_and_grad(batch_loss, argnums=1)(config, state.params, batch, key)
     # JAX returns the conjugate of the direction of steepest ascent; Optax does not undo that.
     gradient = jax.tree.map(jnp.conj, gradient)
     norm = optax.tree.norm(gradient)
     finite = jnp.isfinite(loss) & jnp.isfinite(norm)
-    updates, optimizer = make_optimizer(config.optimizer).update(
-        gradient, state.optimizer, state.params
-    )
+    updates, optimizer = make_optimizer(config).update(gradient, state.optimizer, state.params)
     params, optimizer = choose(
         finite,
         (optax.apply_updates(state.params, updates), optimizer),
         (state.params, state.optimizer),
     )
-    state = TrainState(state.step + 1, params, optimizer, state.skipped + ~finite)
-    return state, StepMetrics(loss, norm, finite)
+    return state._replace(params=params, optimizer=optimizer), StepMetrics(loss, norm, finite)
+
+
+def train_step(
+    config: ConfigDict, state: TrainState, batch: Batch
+) -> tuple[TrainState, StepMetrics]:
+    """Cuts the scenes into `updates_per_step` pieces, and updates the weights after each.
+
+    The filter's state carries on from piece to piece, and the gradient does not.
+    """
+    model, count = config.model.to_dict(), config.optimizer.updates_per_step
+    layout = batch_layout(model, batch)
+    filter_ = _training_filter(config, layout)
+    loss_of = functools.partial(_loss, config, filter_, batch.loss_power)
+
+    def learn(carry: tuple[TrainState, Any], piece: Any) -> tuple[Any, StepMetrics]:
+        state, inner = carry
+        (loss, inner), gradient = jax.value_and_grad(loss_of, has_aux=True)(state.params, inner, piece)
+        state, metrics = _update(config.optimizer, state, loss, gradient)
+        return (state, inner), metrics
+
+    key = jax.random.fold_in(jax.random.key(config.seed), state.step)
+    pieces = jax.tree.map(
+        lambda x: x[: len(x) // count * count].reshape(count, -1, *x.shape[1:]),
+        batch_frames(model, batch),
+    )
+    first = _noisy_start(config.noise_start, filter_, layout.bins, key)
+    (state, _), each = lax.scan(learn, (state, first), pieces)
+    metrics = StepMetrics(each.loss.mean(), each.gradient_norm.mean(), each.finite.all())
+    return state._replace(step=state.step + 1, skipped=state.skipped + ~metrics.finite), metrics

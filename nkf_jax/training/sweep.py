@@ -11,10 +11,10 @@ import filelock
 import numpy as np
 from ml_collections import ConfigDict
 
-from nkf_jax import markup, plotting, workdirs
+from nkf_jax.files import markup, plotting, workdirs
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.filters.protocol import count_values
-from nkf_jax.storage import make_folder, write_text
+from nkf_jax.files.storage import make_folder, write_text
 from nkf_jax.training import journal
 from nkf_jax.training.loop import train
 from nkf_jax.weights import archive

@@ -1,6 +1,7 @@
 """The weights file: a NumPy .npz with a JSON header, and no pickle. See docs/formats.md."""
 
 import json
+import tokenize
 import zipfile
 import zlib
 from pathlib import Path
@@ -10,18 +11,16 @@ import numpy as np
 from flax import traverse_util
 
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.filters.protocol import ModelConfig, Params
-from nkf_jax.storage import atomic_path
+from nkf_jax.filters.lookup import ModelConfig
+from nkf_jax.filters.protocol import Params
+from nkf_jax.files.storage import atomic_path
 
 FORMAT_VERSION = 1
-WORKDIR_NAME = "weights.npz"
-MAX_BYTES = 1 << 28
-"""Unpacked. A thousand times any model here, and small enough to refuse a zip bomb."""
-
+_HEADER_BYTES = 1 << 20
 _PREFIX = "params/"
 DAMAGE = (
     OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, RuntimeError,
-    MemoryError, zipfile.BadZipFile, zlib.error,
+    MemoryError, zipfile.BadZipFile, zlib.error, ArithmeticError, SyntaxError, tokenize.TokenError,
 )  # fmt: skip
 """What reading a damaged archive can raise."""
 
@@ -45,18 +44,32 @@ def save(path: Path, model: Model) -> None:
         np.savez(file, **arrays)
 
 
-def load(path: Path) -> Model:
+def _array(contents: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Unlike `np.load`, it sets aside no more memory than the entry has bytes."""
+    with contents.open(name) as entry:
+        is_first_version = np.lib.format.read_magic(entry) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+        shape, fortran_order, dtype = read_header(entry)
+        if dtype not in (np.float32, np.complex64, np.uint8):
+            raise ValueError("values are not finite 32-bit numbers")
+        values = np.frombuffer(entry.read(contents.getinfo(name).file_size), dtype)
+    return values.reshape(shape, order="F" if fortran_order else "C")
+
+
+def load(path: str, contents: zipfile.ZipFile) -> Model:
     try:
-        with np.load(path, allow_pickle=False) as arrays:
-            header = json.loads(arrays["header"].tobytes())
-            version = header["format_version"]
-            if version == FORMAT_VERSION:
-                flat = {n[len(_PREFIX) :]: arrays[n] for n in arrays if n.startswith(_PREFIX)}
-                params = traverse_util.unflatten_dict(flat, sep="/")
-                return Model(dict(header["model"]), params, header["provenance"])
+        if contents.getinfo("header.npy").file_size > _HEADER_BYTES:
+            raise ValueError(f"its header is over {_HEADER_BYTES >> 20} MB")
+        header = json.loads(_array(contents, "header.npy").tobytes())
+        version = header["format_version"]
+        if version == FORMAT_VERSION:
+            names = [name for name in contents.namelist() if name.startswith(_PREFIX)]
+            flat = {n[len(_PREFIX) :].removesuffix(".npy"): _array(contents, n) for n in names}
+            params = traverse_util.unflatten_dict(flat, sep="/")
+            return Model(dict(header["model"]), params, header["provenance"])
     except DAMAGE as error:
         raise InputError(f"{path}: damaged weights file: {first_line(error)}") from error
     raise InputError(
-        f"{path}: weights format {version!r} is unknown to this release, which reads "
+        f"{path}: weights format {version!r:.40} is unknown to this release, which reads "
         f"{FORMAT_VERSION}: upgrade nkf-jax"
     )

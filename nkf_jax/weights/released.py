@@ -3,8 +3,8 @@
 import io
 import math
 import pickle
+import pickletools
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,21 +20,32 @@ _GRU = {
     "hidden_kernel": "weight_hh_l0",
     "hidden_bias": "bias_hh_l0",
 }
+_MOST_INDEX_BYTES = 1 << 16
+_MOST_VALUES = 1 << 22
+"""Read or made, in all."""
+
+
+def _checked(index: bytes) -> bytes:
+    """An unpickler sets aside room for as many objects as a pickle says that it has."""
+    for operation, argument, _ in pickletools.genops(index):
+        if operation.name.endswith("PUT") and not 0 <= (argument or 0) <= len(index):
+            raise pickle.UnpicklingError("it numbers more objects than it holds")
+    return index
 
 
 class _TensorReader(pickle.Unpickler):
     """Resolves the three names that a float32 state dict needs to stand-ins, and no others."""
 
     def __init__(self, archive: zipfile.ZipFile, index: str) -> None:
-        super().__init__(io.BytesIO(archive.read(index)))
-        self._archive = archive
+        self._archive, self._values_left = archive, _MOST_VALUES
+        super().__init__(io.BytesIO(_checked(self._read(index, _MOST_INDEX_BYTES))))
         self._folder = index.removesuffix("data.pkl")
 
     def find_class(self, module: str, name: str) -> Any:
         # Made afresh, because a pickle can set attributes on whatever it is handed.
         stand_ins = {
             "collections.OrderedDict": type("StateDict", (dict,), {}),
-            "torch._utils._rebuild_tensor_v2": lambda *args: _tensor(*args[:4]),
+            "torch._utils._rebuild_tensor_v2": lambda *args: self._tensor(*args[:4]),
             "torch.FloatStorage": "float32",
         }
         if f"{module}.{name}" not in stand_ins:
@@ -42,16 +53,32 @@ class _TensorReader(pickle.Unpickler):
         return stand_ins[f"{module}.{name}"]
 
     def persistent_load(self, pid: Any) -> np.ndarray:
-        return np.frombuffer(self._archive.read(f"{self._folder}data/{pid[2]}"), "<f4")
+        if not isinstance(pid[2], str):
+            raise pickle.UnpicklingError("a tensor's storage has no name")
+        storage = np.frombuffer(self._read(f"{self._folder}data/{pid[2]}", 4 * _MOST_VALUES), "<f4")
+        self._spend(len(storage))
+        return storage
 
+    def _read(self, name: str, most: int) -> bytes:
+        if (size := self._archive.getinfo(name).file_size) > most:
+            raise ValueError(f"an entry is over {most} bytes")
+        with self._archive.open(name) as entry:
+            return entry.read(size)
 
-def _tensor(
-    storage: np.ndarray, offset: int, shape: tuple[int, ...], strides: tuple[int, ...]
-) -> np.ndarray:
-    if math.prod(shape) > len(storage):
-        raise ValueError("a tensor is larger than its storage")
-    # Indexing checks bounds, which a strided view would not.
-    return storage[offset + np.tensordot(strides, np.indices(shape), 1).astype(int)]
+    def _spend(self, values: int) -> None:
+        self._values_left -= values
+        if self._values_left < 0:
+            raise ValueError(f"it holds over {_MOST_VALUES} values")
+
+    def _tensor(
+        self, storage: np.ndarray, offset: int, shape: tuple[int, ...], strides: tuple[int, ...]
+    ) -> np.ndarray:
+        numbers = offset, *shape, *strides
+        if len(shape) > 4 or any(type(n) is not int or not 0 <= n <= _MOST_VALUES for n in numbers):
+            raise ValueError("a tensor has an impossible shape")
+        self._spend(math.prod(max(size, 1) for size in shape))
+        # Indexing checks bounds, which a strided view would not.
+        return storage[offset + np.tensordot(strides, np.indices(shape), 1).astype(int)]
 
 
 def _model(tensors: dict[str, np.ndarray]) -> Model:
@@ -78,10 +105,9 @@ def _model(tensors: dict[str, np.ndarray]) -> Model:
     return Model(config, params, {"source": "a PyTorch state dict in the authors' layout"})
 
 
-def load(path: Path) -> Model:
+def load(path: str, contents: zipfile.ZipFile) -> Model:
     try:
-        with zipfile.ZipFile(path) as archive:
-            (index,) = (name for name in archive.namelist() if name.endswith("/data.pkl"))
-            return _model(_TensorReader(archive, index).load())
+        (index,) = (name for name in contents.namelist() if name.endswith("/data.pkl"))
+        return _model(_TensorReader(contents, index).load())
     except (*DAMAGE, pickle.UnpicklingError) as error:
         raise InputError(f"{path}: not the NKF's PyTorch weights: {first_line(error)}") from error

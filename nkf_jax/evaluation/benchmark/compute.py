@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from nkf_jax.canceller import Stream, cancel
-from nkf_jax.compilation import compiler_options
-from nkf_jax.data.demo import demo_scene
+from nkf_jax.canceller.stream import Stream
+from nkf_jax.canceller.recording import cancel
+from nkf_jax.backends.jax.options import compiler_options
+from nkf_jax.data.example import demo_scene
 from nkf_jax.evaluation import peers
-from nkf_jax.filters.pipeline import Chunk, make_pipeline
-from nkf_jax.filters.protocol import BASE_RATE
-from nkf_jax.models import load_model
+from nkf_jax.pipeline.hop import Chunk, make_pipeline
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.weights.load import load_model
 
 HOP = 256
 Table = list[list[str]]
@@ -46,9 +47,9 @@ def _multiplications(jaxpr: Any) -> int:
 
 def multiply_adds_per_second(name: str) -> float:
     model = load_model(name)
-    pipeline, hop = make_pipeline(model.config, BASE_RATE, True), np.zeros(HOP, np.float32)
+    pipeline, hop = make_pipeline(model.config, SCENE_RATE, True), np.zeros(HOP, np.float32)
     traced = jax.make_jaxpr(lambda p: pipeline.step(p, pipeline.init(), Chunk(hop, hop, HOP)))
-    return _multiplications(traced(model.params).jaxpr) * BASE_RATE / HOP
+    return _multiplications(traced(model.params).jaxpr) * SCENE_RATE / HOP
 
 
 def matrix_peak() -> float:
@@ -100,7 +101,7 @@ def speed_tables(models: Sequence[str], seconds: float, rounds: int, streams: in
     live[0].append(f"RTF each, {streams} at once")
     for name, hops in hop_times.items():
         many = [Stream(model=name) for _ in range(streams)]
-        shared = np.mean(_hop_times(many, ref[: 2 * BASE_RATE], mic[: 2 * BASE_RATE]))
+        shared = np.mean(_hop_times(many, ref[: 2 * SCENE_RATE], mic[: 2 * SCENE_RATE]))
         spread = (f"{1000 * t:.2f}" for t in np.percentile(hops, [50, 99, 100]))
-        live.append([name, *factors(np.sum(hops, 1)), *spread, f"{shared * BASE_RATE / HOP:.4f}"])
+        live.append([name, *factors(np.sum(hops, 1)), *spread, f"{shared * SCENE_RATE / HOP:.4f}"])
     return [files, live]

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from nkf_jax.data.demo import demo_scene
+from nkf_jax.data.example import demo_scene
 from nkf_jax.data.scenes import Scene
-from nkf_jax.dsp.audio import read_excerpt
-from nkf_jax.dsp.audio_out import audio_writer
+from nkf_jax.files.audio import read_excerpt
+from nkf_jax.files.audio_out import audio_writer
 from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation.benchmark.compute import Table
-from nkf_jax.filters.protocol import BASE_RATE
+from nkf_jax.data.sources import SCENE_RATE
 
 # A child inherits its parent's peak memory, so a small process stands between.
 _MEASURE = """
@@ -36,7 +36,7 @@ def _measure(folder: Path, *arguments: str) -> tuple[float, ...]:
 
 def _write_pair(folder: Path, scene: Scene, repeats: int) -> None:
     for name, signal in (("ref", scene.ref), ("mic", scene.mic)):
-        with audio_writer(folder / f"{name}.wav", BASE_RATE, 1, "PCM_16") as write:
+        with audio_writer(folder / f"{name}.wav", SCENE_RATE, 1, "PCM_16") as write:
             for _ in range(repeats):
                 write(np.asarray(signal)[:, None])
 
@@ -77,7 +77,7 @@ def long_file_table(models: Sequence[str], folder: Path) -> Table:
         _write_pair(folder, scene, minutes)
         for model in models:
             seconds, memory = _cancel(folder, model)
-            out = (read_excerpt(folder / "output.wav", BASE_RATE, len(echo), at) for at in (0, 1))
+            out = (read_excerpt(folder / "output.wav", SCENE_RATE, len(echo), at) for at in (0, 1))
             ends = next(out)[: len(echo)], next(out)[-len(echo) :]
             erles = (f"{erle(echo, end - near):.1f}" for end in ends)
             rows.append([model, str(minutes), f"{seconds:.1f}", f"{memory:.0f}", *erles])

@@ -9,11 +9,11 @@ from pathlib import Path
 import jax
 from ml_collections import ConfigDict
 
-from nkf_jax import markup, workdirs
+from nkf_jax.files import markup, workdirs
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation.benchmark import compute, processes
 from nkf_jax.evaluation.benchmark.compute import Table
-from nkf_jax.storage import make_folder, write_text
+from nkf_jax.files.storage import make_folder, write_text
 from nkf_jax.training import journal
 from nkf_jax.training.batches import Stage, stages
 from nkf_jax.training.loop import train

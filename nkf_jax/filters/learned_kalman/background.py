@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import TINY, smooth
 from nkf_jax.filters.learned_kalman.levels import Level
 
 _RISE = 1.012
-"""Per frame: 3 dB a second."""
+"""Per 16 ms: 3 dB a second."""
 _BIAS = 1.8
 """Makes up most of what the root and the minimum take off a steady noise's mean power."""
 
@@ -21,14 +22,14 @@ class NoiseFloor(NamedTuple):
     power: Float[Array, ""]
 
 
-def follow_floor(floor: NoiseFloor, error: Float[Array, ""], mic_level: Level) -> NoiseFloor:
+def follow_floor(floor: NoiseFloor, error: Float[Array, ""], mic_level: Level, pace: float) -> NoiseFloor:
     """A minimum that creeps upwards. It takes the prior error, since an update absorbs noise."""
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
     # The first frames are mostly the silence before the signal.
     started = mic_level.heard_for(6)
-    root = jnp.where(started, smooth(floor.recent_root, root, 0.88), root)
+    root = jnp.where(started, smooth(floor.recent_root, root, 0.88**pace), root)
     recent = _BIAS * root**8
-    rising = jnp.maximum(floor.power * _RISE, 1e-6 * mic_level.power)
+    rising = jnp.maximum(floor.power * _RISE**pace, 1e-6 * mic_level.power)
     return NoiseFloor(root, jnp.where(started, jnp.minimum(rising, recent), recent))
 
 
@@ -44,6 +45,17 @@ def follow_background(
     return jnp.minimum(jnp.maximum(background, passed), floor.power)
 
 
-def least_gain(background: Float[Array, ""], error: Float[Array, ""]) -> Float[Array, ""]:
-    """Any less would make the noise pump with the far end's speech."""
-    return jnp.sqrt(jnp.minimum(background / (error + TINY), 1.0))
+def gain_down_to(power: Float[Array, ""], error: Planes) -> Float[Array, ""]:
+    return lax.stop_gradient(jnp.sqrt(jnp.minimum(power / (error.power() + TINY), 1.0)))
+
+
+def keep_background(
+    background: Float[Array, ""],
+    floor: NoiseFloor,
+    mic_level: Level,
+    error: Planes,
+    gain: Float[Array, ""],
+) -> tuple[Float[Array, ""], Planes]:
+    """The next background, and the output. Any less would make the noise pump with the far end."""
+    background = follow_background(*lax.stop_gradient((background, floor)), gain, mic_level)
+    return background, error.scale(jnp.maximum(gain, gain_down_to(background, error)))

@@ -1,40 +1,64 @@
-"""Moves values between bins and a few overlapping bands, even in the square root of frequency."""
+"""Moves values between bins and a few overlapping bands."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nkf_jax.filters.protocol import BASE_RATE, Layout
+from nkf_jax.filters.layout import CONFIG_RATE, Layout
 from nkf_jax.networks.layers import matmul
+
+TOP = CONFIG_RATE / 2
+"""Bins above this frequency take the top band's context, and add nothing to it."""
+
+Hertz = Float[Array | np.ndarray, "*shape"]
+
+
+def root_scale(frequencies: Hertz) -> Hertz:
+    return (frequencies / TOP) ** 0.5
+
+
+def mel_scale(frequencies: Hertz) -> Hertz:
+    return frequencies.__array_namespace__().log(1 + frequencies / 700) / float(np.log1p(TOP / 700))
 
 
 class Bands(NamedTuple):
+    """Bands, like bins, lie end to end over the scenes."""
+
     pooling: Float[Array | np.ndarray, "scenes bins bands"]
     spreading: Float[Array | np.ndarray, "scenes bands bins"]
 
-    def pool(self, x: Float[Array, "features all_bins"]) -> Float[Array, "scenes features bands"]:
-        return matmul(x.reshape(len(x), len(self.pooling), -1).swapaxes(0, 1), self.pooling)
+    def pool(self, x: Float[Array, "features all_bins"]) -> Float[Array, "features all_bands"]:
+        return _within_scenes(x, self.pooling)
 
-    def spread(self, x: Float[Array, "scenes features bands"]) -> Float[Array, "features all_bins"]:
-        return matmul(x, self.spreading).swapaxes(0, 1).reshape(x.shape[1], -1)
-
-    def overall(self, x: Float[Array, " all_bins"]) -> Float[Array, " all_bins"]:
-        """Gives every bin the mean over its scene's bands."""
-        weights = self.pooling.mean(axis=2)
-        means = (x.reshape(weights.shape) * weights).sum(axis=1, keepdims=True)
-        return jnp.broadcast_to(means, weights.shape).ravel()
+    def spread(self, x: Float[Array, "features all_bands"]) -> Float[Array, "features all_bins"]:
+        return _within_scenes(x, self.spreading)
 
 
-def make_bands(layout: Layout, count: int) -> Bands:
-    """Bins above 8 kHz take the top band's context, and add nothing to it.
+def _within_scenes(
+    x: Float[Array, "features inputs"], weights: Float[Array | np.ndarray, "scenes rows columns"]
+) -> Float[Array, "features outputs"]:
+    by_scene = x.reshape(len(x), len(weights), -1).swapaxes(0, 1)
+    return matmul(by_scene, weights).swapaxes(0, 1).reshape(len(x), -1)
+
+
+def scene_means(
+    x: Float[Array, "features all_bands"], scenes: int, count: int
+) -> Float[Array, "features repeated"]:
+    """The mean over each scene's bands, `count` times."""
+    means = x.reshape(len(x), scenes, -1).mean(axis=2, keepdims=True)
+    return jnp.broadcast_to(means, (len(x), scenes, count)).reshape(len(x), -1)
+
+
+def make_bands(layout: Layout, count: int, scale: Callable[[Hertz], Hertz]) -> Bands:
+    """Triangles, evenly spaced on `scale`.
 
     A bin counts by the stretch that it stands for, so a sample of bins gives the same means.
     """
     xp = layout.frequencies.__array_namespace__()
-    frequencies = layout.frequencies.reshape(layout.scenes, 1, -1)
-    pitch = xp.sqrt(xp.minimum(frequencies / (BASE_RATE / 2), 1.0))
+    pitch = scale(xp.minimum(layout.frequencies.reshape(layout.scenes, 1, -1), TOP))
     position = (count - 1) * pitch
     centres = np.arange(count, dtype=np.float32).reshape(1, count, 1)
     spreading = xp.maximum(1 - abs(position - centres), 0.0)

@@ -1,5 +1,7 @@
 """What the network sees of one bin: ratios and correlations, free of level and phase."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -7,13 +9,49 @@ from jaxtyping import Array, Float
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import TINY
 from nkf_jax.filters.learned_kalman.background import NoiseFloor
-from nkf_jax.filters.learned_kalman.belief import Belief, Prediction
+from nkf_jax.filters.learned_kalman.belief import Belief, Prediction, Taps
 from nkf_jax.filters.learned_kalman.levels import Powers, Synchrony
 
-FEATURES, OUTPUT_FEATURES = 19, 3
+Value = Float[Array, "*bins"]
 
 
-def log_feature(ratio: Float[Array, ""]) -> Float[Array, ""]:
+class Hindsight(NamedTuple):
+    """Measures of the frames already filtered."""
+
+    out_recent: Float[Array, ""]
+    echo_variance: Float[Array, ""]
+    path_trend: Planes
+    noise_floor: NoiseFloor
+
+
+class Features(NamedTuple):
+    """In the order of the network's inputs. Up to `ref_recent`, log powers over their level."""
+
+    newest_tap: Value
+    second_tap: Value
+    last_tap: Value
+    ref_lingering: Value
+    mic: Value
+    echo: Value
+    error: Value
+    tail_echo: Value
+    out_recent: Value
+    noise_floor: Value
+    echo_variance: Value
+    path: Value
+    ref_recent: Value
+    error_in_phase: Value
+    error_in_quadrature: Value
+    error_along_trend: Value
+    bin_synchrony: Value
+    spectrum_synchrony: Value
+    mean_error: Value
+
+
+COUNT, OUTPUT_COUNT = len(Features._fields), 3
+
+
+def log_feature(ratio: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return 0.25 * jnp.log(jnp.minimum(ratio, 1e4) + 1e-7) + 0.7
 
 
@@ -21,48 +59,45 @@ def _correlation(a: Planes, b: Planes) -> Planes:
     return (a * b.conj()).scale(lax.rsqrt(a.power() * b.power() + 1e-16))
 
 
-def ref_envelope_of(powers: Powers) -> Float[Array, ""]:
-    return log_feature(powers.ref_recent / (powers.ref_level.power + TINY))
-
-
-def features_of(
+def measure(
     belief: Belief,
-    path_trend: Planes,
+    hindsight: Hindsight,
     synchrony: Synchrony,
     powers: Powers,
-    noise_floor: NoiseFloor,
     prediction: Prediction,
     mic: Planes,
-) -> list[Float[Array, ""]]:
+    taps: Taps,
+) -> Features:
     ref_unit, mic_unit = prediction.ref_unit, prediction.mic_unit
     echo, error = prediction.echo.scale(mic_unit), (mic - prediction.echo).scale(mic_unit)
-    trend = prediction.taps.dot(path_trend)
-    tap_powers = jnp.unstack(prediction.taps.power())
-    ratios = [
-        tap_powers[0],
-        tap_powers[1],
-        tap_powers[-1],
-        powers.ref_lingering * ref_unit**2,
-        mic.power() * mic_unit**2,
-        echo.power(),
-        error.power(),
-        prediction.tail_echo.power() * mic_unit**2,
-        powers.out_recent * mic_unit**2,
-        noise_floor.power * mic_unit**2,
-        belief.echo_variance,
-        jnp.sum(belief.path.power()) * (mic_unit / ref_unit) ** 2,
-    ]
-    return [
-        *map(log_feature, ratios),
-        ref_envelope_of(powers),
-        *_correlation(error, echo),
-        _correlation(error, trend).re,
-        *synchrony.correlations(),
-        synchrony.means[0],
-    ]
+    tap_powers = prediction.taps.power().reshape(taps.early, taps.channels).sum(axis=1)
+    likeness, correlations = _correlation(error, echo), synchrony.correlations()
+    return Features(
+        newest_tap=log_feature(tap_powers[0]),
+        second_tap=log_feature(tap_powers[1]),
+        last_tap=log_feature(tap_powers[-1]),
+        ref_lingering=log_feature(powers.ref_lingering * ref_unit**2),
+        mic=log_feature(mic.power() * mic_unit**2),
+        echo=log_feature(echo.power()),
+        error=log_feature(error.power()),
+        tail_echo=log_feature(prediction.tail_echo.power() * mic_unit**2),
+        out_recent=log_feature(hindsight.out_recent * mic_unit**2),
+        noise_floor=log_feature(hindsight.noise_floor.power * mic_unit**2),
+        echo_variance=log_feature(hindsight.echo_variance),
+        path=log_feature(jnp.sum(belief.path.power()) * (mic_unit / ref_unit) ** 2),
+        ref_recent=log_feature(powers.ref_recent * ref_unit**2),
+        error_in_phase=likeness.re,
+        error_in_quadrature=likeness.im,
+        error_along_trend=_correlation(error, prediction.taps.dot(hindsight.path_trend)).re,
+        bin_synchrony=correlations[0],
+        spectrum_synchrony=correlations[1],
+        mean_error=synchrony.means[0],
+    )
 
 
-def output_features(powers: Powers, out: Planes, mic: Planes) -> list[Float[Array, ""]]:
+def measure_output(
+    powers: Powers, hindsight: Hindsight, out: Planes, mic: Planes
+) -> Float[Array, " 3"]:
     """The filter's output against the microphone's level, the echo removed, and its own past."""
-    scales = powers.mic_level.power, (mic - out).power(), powers.out_recent
-    return [log_feature(out.power() / (scale + TINY)) for scale in scales]
+    scales = jnp.stack([powers.mic_level.power, (mic - out).power(), hindsight.out_recent])
+    return log_feature(out.power() / (scales + TINY))

@@ -1,0 +1,40 @@
+"""The `default` model's architecture at 20 ms of latency, with the recipe of the shipped weights.
+
+    python -m experiments.train --config configs/realtime.py
+
+It takes the data flags of configs/default.py.
+"""
+
+from ml_collections import ConfigDict
+
+from configs import default
+
+
+def get_config() -> ConfigDict:
+    config = default.get_config()
+    config.steps = 6000
+    # Three times as many frames a second leave less time for the networks in each.
+    config.model.update(
+        window=320,
+        hop=80,
+        taps=6,
+        tail_taps=8,
+        width=12,
+        bands=16,
+        band_hidden=24,
+        spectrum_hidden=48,
+    )
+    config.data.update(low_bin_bias=1.5)
+    config.data.stereo.update(start=4000)
+    config.curriculum = {
+        "start": (0, 500, 4000, 5600),
+        "seconds": (1.5, 4.5, 4.5, 7.5),
+        "scenes": (8, 8, 8, 8),
+        "bins": (32, 32, 32, 40),
+        "loss_power": (0.3, 0.3, 0.3, 0.3),
+        "headset_share": (0.0, 0.08, 0.12, 0.12),
+    }
+    config.loss.update(segment_frames=12, floor=3e-7, headset_weight=10.0)
+    config.optimizer.update(learning_rate=8e-3, decay_steps=6000, updates_per_step=3)
+    config.validation.update(scenes=48)
+    return config

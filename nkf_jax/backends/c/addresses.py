@@ -1,0 +1,113 @@
+"""Arrays as the generator holds them: for every element, the node and the offset where it is."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from nkf_jax.backends.c.nodes import Graph, Node, Place
+
+_SHIFT = 32
+_OFFSET = (1 << _SHIFT) - 1
+
+Addresses = Int[np.ndarray, "..."]
+
+
+class Unknown(NamedTuple):
+    """An array that is computed at run time. One that is known already stays a NumPy array."""
+
+    addresses: Addresses
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.addresses.shape
+
+
+Value = Unknown | np.ndarray
+
+
+def start_of(node: Node) -> int:
+    return node.number << _SHIFT
+
+
+def node_numbers(addresses: Addresses) -> Addresses:
+    return addresses >> _SHIFT
+
+
+def place_of(graph: Graph, address: int) -> Place:
+    return Place(graph.nodes[address >> _SHIFT], int(address & _OFFSET))
+
+
+def addresses_of(graph: Graph, value: Value) -> Addresses:
+    if isinstance(value, Unknown):
+        return value.addresses
+    if value.size and (value == value.flat[0]).all():
+        return np.broadcast_to(np.int64(start_of(graph.literal(value.flat[0]))), value.shape)
+    # A broadcast array is stored once.
+    core = value[tuple(slice(None if stride else 1) for stride in value.strides)]
+    addresses = start_of(graph.table(core)) + np.arange(core.size).reshape(core.shape)
+    return np.broadcast_to(addresses, value.shape)
+
+
+def row_addresses(node: Node, size: int) -> Int[np.ndarray, " size"]:
+    is_view = node.op in ("load", "splat")
+    first = start_of(node.inputs[0]) + node.detail if is_view else start_of(node)
+    return first + np.arange(size) * (node.op not in ("splat", "literal"))
+
+
+def step_of(rows: Addresses) -> int | None:
+    """The one distance between neighbours along the last axis, if each row is within a node."""
+    steps = np.diff(rows)
+    step = int(steps.flat[0]) if steps.size else 1
+    return step if abs(step) < _OFFSET // 2 and (steps == step).all() else None
+
+
+def _runs(row: Int[np.ndarray, " size"]) -> Iterator[tuple[int, int, int]]:
+    """The first address, the step and the count of each evenly spaced stretch."""
+    steps = np.diff(row)
+    changes = np.r_[np.flatnonzero(np.diff(steps)) + 1, len(steps)]
+    at = 0
+    while at < len(row):
+        if at == len(steps) or abs(steps[at]) > _OFFSET // 2:
+            step, count = 1, 1
+        else:
+            step, count = int(steps[at]), int(changes[np.searchsorted(changes, at, "right")]) - at + 1
+        yield int(row[at]), step, count
+        at += count
+
+
+def gathered(graph: Graph, row: Int[np.ndarray, " size"]) -> Node:
+    runs = [x for first, step, count in _runs(row) for x in (place_of(graph, first), step, count)]
+    return graph.call(len(row), "gather", tuple(runs), len(runs) // 3)
+
+
+def known_values(graph: Graph, addresses: Addresses) -> np.ndarray | None:
+    node = place_of(graph, addresses.flat[0]).node
+    if node.op not in ("table", "literal") or (node_numbers(addresses) != node.number).any():
+        return None
+    return np.atleast_1d(node.detail)[addresses & _OFFSET]
+
+
+def row_node(graph: Graph, row: Int[np.ndarray, " size"]) -> Node:
+    """What a loop over vectors reads for this row."""
+    if (values := known_values(graph, row)) is not None:
+        if (values == values[0]).all():
+            return graph.literal(values[0])
+        return graph.add("load", (graph.table(values),), len(row), 0)
+    (node, offset), step = place_of(graph, row[0]), step_of(row)
+    if step == 1 and node.is_lane and offset == 0 and node.size == len(row):
+        return node
+    if step == 0 or len(row) == 1:
+        return graph.add("splat", (node,), len(row), offset)
+    if step != 1:
+        node, offset = gathered(graph, row), 0
+    return graph.add("load", (node,), len(row), offset)
+
+
+def row_places(graph: Graph, rows: Addresses) -> tuple[Place, ...]:
+    """Where each row lies in memory, in one piece."""
+    return tuple(
+        place_of(graph, row[0]) if step_of(row) == 1 else Place(gathered(graph, row), 0)
+        for row in rows.reshape(-1, rows.shape[-1])
+    )

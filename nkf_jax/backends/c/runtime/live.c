@@ -1,0 +1,89 @@
+/* The buffering around the two stages, which lets them take any number of samples. */
+
+enum { VERDICT = 7, AGE = VERDICT, REMAINING };
+
+typedef struct {
+    const stage *track, *clean;
+    int lag; /* samples by which a hop of output lags its hop of input */
+} canceller;
+
+/* The start of a state. It holds no pointer, so a state can be copied. */
+typedef struct {
+    int gap;       /* floats from this header's start to the stages' memory, which is aligned */
+    int filled;    /* samples of the next hop */
+    int age;       /* hops since the last verdict */
+    int silent;    /* samples of output still to come from before the signal's start */
+    int remaining; /* samples from the next hop's start to the signal's end, once that is known */
+    int ending;
+} header;
+
+INLINE size_t live_size(const canceller *c) {
+    return sizeof(header) + (size_t)(WIDEST + c->clean->floats + c->track->floats) * sizeof(float);
+}
+
+INLINE void live_start(const canceller *c, void *state) {
+    const size_t misfit = (0 - ((uintptr_t)state + sizeof(header))) % (WIDEST * sizeof(float));
+    header *h = state;
+    *h = (header){.gap = (int)((sizeof(header) + misfit) / sizeof(float)), .silent = c->lag};
+    start_stage(c->clean, (float *)state + h->gap);
+    start_stage(c->track, (float *)state + h->gap + c->clean->floats);
+}
+
+/* Anything that is not a number below 1e10 becomes silence. No compiler flag undoes this test. */
+INLINE void copy_sane(float *to, const float *from, int step, int count) {
+    for (int i = 0; i < count; i++) {
+        uint32_t bits = 0;
+        if (from) memcpy(&bits, from + i * step, sizeof bits);
+        bits = (bits & 0x7fffffffu) <= 0x501502f9u ? bits : 0;
+        memcpy(to + i, &bits, sizeof bits);
+    }
+}
+
+/* A verdict holds from the hop that completes its block. */
+INLINE void run_hop(const canceller *c, header *h, float *cleaning, float *tracking) {
+    const stage *clean = c->clean, *track = c->track;
+    const int hop = clean->samples;
+    float *controls = cleaning + clean->controls;
+    for (int row = 0; row < clean->rows; row++)
+        memcpy(tracking + track->signals + row * track->stride + h->age * hop,
+               cleaning + clean->signals + row * clean->stride, (size_t)hop * sizeof(float));
+    if (++h->age * hop == track->samples) {
+        track->step(tracking);
+        memcpy(controls, tracking + track->out, VERDICT * sizeof(float));
+        h->age = 0;
+    }
+    controls[AGE] = (float)h->age;
+    controls[REMAINING] = (float)(h->ending ? h->remaining : hop);
+    clean->step(cleaning);
+    if (h->ending) h->remaining -= hop;
+    if (h->silent) {
+        memset(cleaning + clean->out, 0, (size_t)hop * sizeof(float));
+        h->silent -= hop;
+    }
+}
+
+/* A null input is silence. */
+INLINE void live_process(const canceller *c, void *state, const float *ref, const float *mic,
+                         float *out, size_t samples) {
+    header *h = state;
+    const stage *clean = c->clean;
+    const int hop = clean->samples, channels = clean->rows - 1;
+    float *cleaning = (float *)state + h->gap, *tracking = cleaning + clean->floats;
+    const uint64_t mode = flush_denormals();
+    for (size_t done = 0; done < samples;) {
+        const int room = hop - h->filled, count = samples - done < (size_t)room ? (int)(samples - done) : room;
+        float *in = cleaning + clean->signals + h->filled;
+        for (int row = 0; row < channels; row++)
+            copy_sane(in + row * clean->stride, ref ? ref + done * channels + row : NULL, channels, count);
+        copy_sane(in + channels * clean->stride, mic ? mic + done : NULL, 1, count);
+        /* The sample that completes a hop is answered with that hop's first. */
+        memcpy(out + done, cleaning + clean->out + h->filled + 1, (size_t)(count - (count == room)) * sizeof *out);
+        done += (size_t)count;
+        h->filled = (h->filled + count) % hop;
+        if (count == room) {
+            run_hop(c, h, cleaning, tracking);
+            out[done - 1] = cleaning[clean->out];
+        }
+    }
+    restore_denormals(mode);
+}

@@ -1,0 +1,175 @@
+/* A vector of floats as wide as the target has, and the arithmetic on it.
+   Define NKF_LANES as 1 for plain C11 with no compiler extensions. */
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(NKF_LANES)
+#define LANES NKF_LANES
+#elif !defined(__GNUC__) && !defined(__clang__)
+#define LANES 1
+#elif defined(__AVX512F__)
+#define LANES 16
+#elif defined(__AVX2__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
+
+#define WIDEST 16
+#define ALIGNED _Alignas(64)
+
+#if LANES == 1
+
+#define INLINE static inline
+#define NOINLINE
+#define UNROLLED
+typedef float vec;
+
+INLINE vec splat(float x) { return x; }
+INLINE vec v_if_lt(vec a, vec b, vec yes, vec no) { return a < b ? yes : no; }
+INLINE vec v_if_le(vec a, vec b, vec yes, vec no) { return a <= b ? yes : no; }
+INLINE vec v_if_eq(vec a, vec b, vec yes, vec no) { return a == b ? yes : no; }
+#define v_abs fabsf
+#define v_sqrt sqrtf
+#define v_exp expf
+#define v_log logf
+#define v_floor floorf
+INLINE vec v_max(vec a, vec b) { return a > b ? a : b; }
+INLINE vec v_min(vec a, vec b) { return a < b ? a : b; }
+
+#else
+
+#if defined(__clang__)
+#pragma clang fp contract(fast)
+#define UNROLLED _Pragma("unroll")
+#else
+#define UNROLLED _Pragma("GCC unroll 16")
+#endif
+#define INLINE static inline __attribute__((always_inline, unused))
+#define NOINLINE __attribute__((noinline, unused))
+typedef float vec __attribute__((vector_size(4 * LANES)));
+typedef int32_t ivec __attribute__((vector_size(4 * LANES)));
+typedef uint32_t uvec __attribute__((vector_size(4 * LANES)));
+
+#define splat(x) ((float)(x) - (vec){0})
+
+#if LANES == 16 && defined(__AVX512F__)
+#include <immintrin.h>
+#define X86(name) _mm512_##name##_ps
+#define WHERE(a, test, b, code, yes, no) _mm512_mask_blend_ps(_mm512_cmp_ps_mask(a, b, code), no, yes)
+#elif LANES == 8 && defined(__AVX__)
+#include <immintrin.h>
+#define X86(name) _mm256_##name##_ps
+#define WHERE(a, test, b, code, yes, no) _mm256_blendv_ps(no, yes, _mm256_cmp_ps(a, b, code))
+#else
+#if LANES == 4 && defined(__SSE2__)
+#include <emmintrin.h>
+#define X86(name) _mm_##name##_ps
+#elif LANES == 4 && defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+#define WHERE(a, test, b, code, yes, no) (vec)(((a test b) & (ivec)yes) | (~(a test b) & (ivec)no))
+#endif
+
+INLINE vec v_if_lt(vec a, vec b, vec yes, vec no) { return WHERE(a, <, b, _CMP_LT_OQ, yes, no); }
+INLINE vec v_if_le(vec a, vec b, vec yes, vec no) { return WHERE(a, <=, b, _CMP_LE_OQ, yes, no); }
+INLINE vec v_if_eq(vec a, vec b, vec yes, vec no) { return WHERE(a, ==, b, _CMP_EQ_OQ, yes, no); }
+INLINE vec v_abs(vec x) { return (vec)((ivec)x & 0x7fffffff); }
+
+/* Where an operand is NaN, a maximum or minimum is its second. */
+#ifdef X86
+INLINE vec v_max(vec a, vec b) { return X86(max)(a, b); }
+INLINE vec v_min(vec a, vec b) { return X86(min)(a, b); }
+#else
+INLINE vec v_max(vec a, vec b) { return v_if_lt(b, a, a, b); }
+INLINE vec v_min(vec a, vec b) { return v_if_lt(a, b, a, b); }
+#endif
+
+INLINE vec v_sqrt(vec x) {
+#if defined(X86)
+    return X86(sqrt)(x);
+#elif LANES == 4 && defined(__aarch64__)
+    return vsqrtq_f32(x);
+#elif LANES == 4 && defined(__wasm_simd128__)
+    return __builtin_wasm_sqrt_f32x4(x);
+#else
+    for (int lane = 0; lane < LANES; lane++) x[lane] = sqrtf(x[lane]);
+    return x;
+#endif
+}
+
+INLINE vec v_floor(vec x) {
+    const vec small = v_if_lt(v_abs(x), splat(8388608), x, splat(0));
+    const vec whole = __builtin_convertvector(__builtin_convertvector(small, ivec), vec);
+    return v_if_eq(small, x, v_if_lt(x, whole, whole - 1, whole), x);
+}
+
+/* 2^n * e^r, with r within half of log 2 from 0. */
+INLINE vec v_exp(vec x) {
+    x = v_min(v_max(x, splat(-87)), splat(88));
+    const ivec exponent = __builtin_convertvector(x * 1.44269504f + 127.5f, ivec);
+    const vec n = __builtin_convertvector(exponent - 127, vec);
+    const vec r = x - n * 0.693359375f + n * 2.12194440e-4f;
+    const vec high = 1 / 6.0f + r * (1 / 24.0f + r * (1 / 120.0f + r * (1 / 720.0f)));
+    return (1 + r * (1 + r * (0.5f + r * high))) * (vec)((uvec)exponent << 23);
+}
+
+/* n log 2 + 2 atanh((m - 1) / (m + 1)), with m between the roots of 1/2 and 2. */
+INLINE vec v_log(vec x) {
+    const ivec n = (ivec)((uvec)x - 0x3f3504f3u) >> 23;
+    const vec m = (vec)((uvec)x - ((uvec)n << 23));
+    const vec s = (m - 1) / (m + 1), z = s * s;
+    const vec series = 2 + z * (2 / 3.0f + z * (2 / 5.0f + z * (2 / 7.0f)));
+    return __builtin_convertvector(n, vec) * 0.693147181f + s * series;
+}
+
+#endif
+
+/* A minimax fit on [-8, 8], as exact as float allows. */
+INLINE vec v_tanh(vec x) {
+    x = v_min(v_max(x, splat(-8)), splat(8));
+    const vec z = x * x;
+    const vec above = 3.57069668e-3f + z * (2.18796786e-5f + z * 1.52091448e-8f);
+    const vec below = 2.61610215e-2f + z * (3.40981237e-4f + z * 8.51386439e-7f);
+    return x * (1 + z * (0.134437417f + z * above)) / (1 + z * (0.467770696f + z * below));
+}
+
+INLINE vec v_add(vec a, vec b) { return a + b; }
+INLINE vec v_if_ne(vec a, vec b, vec yes, vec no) { return v_if_eq(a, b, no, yes); }
+INLINE vec v_lt(vec a, vec b) { return v_if_lt(a, b, splat(1), splat(0)); }
+INLINE vec v_le(vec a, vec b) { return v_if_le(a, b, splat(1), splat(0)); }
+INLINE vec v_eq(vec a, vec b) { return v_if_eq(a, b, splat(1), splat(0)); }
+INLINE vec v_ne(vec a, vec b) { return v_if_ne(a, b, splat(1), splat(0)); }
+
+#if LANES == 1
+typedef float unaligned;
+#else
+typedef float unaligned __attribute__((vector_size(4 * LANES), aligned(4)));
+#endif
+#define load(from) ((vec) * (const unaligned *)(from))
+#define store(to, x) (*(unaligned *)(to) = (x))
+
+/* In long silence, averages decay into denormal numbers, which many cores are slow at.
+   These make them zero for the length of a call, and leave the caller's mode as it was. */
+#if LANES > 1 && defined(__SSE2__)
+INLINE uint64_t flush_denormals(void) {
+    const unsigned mode = __builtin_ia32_stmxcsr();
+    __builtin_ia32_ldmxcsr(mode | 0x8040);
+    return mode;
+}
+INLINE void restore_denormals(uint64_t mode) { __builtin_ia32_ldmxcsr((unsigned)mode); }
+#elif LANES > 1 && defined(__aarch64__)
+INLINE void restore_denormals(uint64_t mode) { __asm__ volatile("msr fpcr, %0" : : "r"(mode) : "memory"); }
+INLINE uint64_t flush_denormals(void) {
+    uint64_t mode;
+    __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
+    restore_denormals(mode | 1u << 24);
+    return mode;
+}
+#else
+INLINE uint64_t flush_denormals(void) { return 0; }
+INLINE void restore_denormals(uint64_t mode) { (void)mode; }
+#endif

@@ -1,0 +1,122 @@
+"""Puts the graph's nodes into loops and calls, and gives each stored row its place in memory."""
+
+import collections
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from nkf_jax.backends.c.nodes import Node, Place, padded
+
+Step = list[Node]
+"""One call, or the lane nodes of one loop."""
+
+
+class Schedule(NamedTuple):
+    steps: list[Step]
+    offsets: dict[Node, int]
+    """Of every node that is in memory."""
+    copies: list[tuple[Node, Node]]
+    """Results that could not be computed straight into their slots, with those slots."""
+    size: int
+
+
+def _needed(results: Sequence[Node]) -> list[Node]:
+    seen, waiting = set(results), list(results)
+    while waiting:
+        fresh = set(waiting.pop().inputs) - seen
+        seen |= fresh
+        waiting += fresh
+    return sorted(seen, key=lambda node: node.number)
+
+
+def _repeatable(nodes: Sequence[Node], results: Sequence[Node]) -> set[Node]:
+    """Each loop that needs one of these makes it again, which beats storing it."""
+    stored = {x for node in nodes if not node.is_lane for x in node.inputs} | set(results)
+    return {node for node in nodes if node.only_chooses and node not in stored}
+
+
+def _reads(node: Node, repeatable: set[Node]) -> Iterator[tuple[Node, bool]]:
+    """What a node reads, and whether each lane reads only the same lane of it."""
+    for x in node.inputs:
+        if x in repeatable:
+            yield from _reads(x, repeatable)
+        elif x.op in ("load", "splat"):
+            source = x.inputs[0]
+            same_lane = x.detail == 0 and (x.op == "load" or node.size == 1)
+            yield source, same_lane and source.op == "slot"
+        else:
+            yield x, node.is_lane and x.is_lane
+
+
+def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Step]:
+    """A lane node joins the latest loop of its length, unless it needs something after that."""
+    levels: dict[Node, int] = {}
+    latest: dict[int, int] = collections.defaultdict(int)
+    steps: dict[tuple[int, bool, int], Step] = collections.defaultdict(list)
+    for node in nodes:
+        if node in repeatable or not (node.is_lane or node.op == "call"):
+            continue
+        level = max(
+            (levels[x] + (x.is_lane and not same_lane) for x, same_lane in _reads(node, repeatable) if x in levels),
+            default=0,
+        )
+        if node.is_lane:
+            level = latest[node.size] = max(level, latest[node.size])
+        levels[node] = level
+        steps[level, node.is_lane, node.size if node.is_lane else node.number].append(node)
+    return [steps[key] for key in sorted(steps)]
+
+
+def _works_in_place(node: Node, slot: Node) -> bool:
+    """Whether this is a call that reads each value of the slot before it overwrites it."""
+    if node.op == "call" and node.detail.function == "update":
+        return node.detail.arguments[0] == Place(slot, 0) and node.detail.arguments[1].node is not slot
+    if node.op != "call" or node.detail.function != "gather":
+        return False
+    runs, written = node.detail.arguments[0], 0
+    for place, step, count in zip(runs[::3], runs[1::3], runs[2::3], strict=True):
+        if isinstance(place, Place) and place.node is slot and (step != 1 or place.offset < written):
+            return False
+        written += count
+    return True
+
+
+def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
+    """`results` pairs each node with the slot that it must end in. Slots fill `reserved` floats."""
+    wanted = [node for node, _ in results]
+    nodes = _needed(wanted)
+    repeatable = _repeatable(nodes, wanted)
+    steps = _steps(nodes, repeatable)
+    made = {node: time for time, step in enumerate(steps) for node in step}
+    last_read: dict[Node, int] = {}
+    read_across: dict[Node, int] = {}
+    for node, time in made.items():
+        for source, same_lane in _reads(node, repeatable):
+            if made.get(source) != time:
+                last_read[source] = time
+            if not same_lane and not _works_in_place(node, source):
+                read_across[source] = time
+
+    offsets = {node: node.detail for node in nodes if node.op == "slot"}
+    copies = []
+    for node, slot in results:
+        time = made[node]
+        if node not in offsets and last_read.get(slot, -1) <= time and read_across.get(slot, -1) < time:
+            offsets[node] = slot.detail
+        else:
+            copies.append((node, slot))
+            last_read[node] = len(steps)
+
+    size = reserved
+    free: dict[int, list[int]] = collections.defaultdict(list)
+    ending: dict[int, list[Node]] = collections.defaultdict(list)
+    for time, step in enumerate(steps):
+        for node in step:
+            if node in last_read and node not in offsets:
+                if not free[padded(node.size)]:
+                    free[padded(node.size)].append(size)
+                    size += padded(node.size)
+                offsets[node] = free[padded(node.size)].pop()
+                ending[last_read[node]].append(node)
+        for node in ending[time]:
+            free[padded(node.size)].append(offsets[node])
+    return Schedule(steps, offsets, copies, size)

@@ -1,0 +1,1 @@
+"""The reference back end, and the one for training and accelerators."""

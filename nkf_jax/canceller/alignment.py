@@ -1,0 +1,121 @@
+"""Cuts the signals into hops, and gives each hop its verdict: a fixed one, or the tracker's.
+
+Signals are rows: the reference's channels, and then the microphone's.
+"""
+
+import collections
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from nkf_jax.backends.program import Compiled, Run, Sizes
+from nkf_jax.pipeline.verdict import CONTROLS, Verdict
+
+Rows = Float[np.ndarray, "_rows _samples"]
+Verdicts = Float[np.ndarray, "_blocks fields"]
+
+_FIELDS = len(Verdict._fields)
+_MOVED = Verdict._fields.index("moved")
+
+
+class Aligned(NamedTuple):
+    signals: Rows
+    controls: Float[np.ndarray, "hops controls"]
+    """A verdict, its age in hops, and a last column for the engine."""
+    unheard: int = 0
+    """Samples at the start that are only a rehearsal."""
+
+
+class Findings:
+    """What there is to tell the user."""
+
+    def __init__(self) -> None:
+        self.delays_ms: collections.deque[float] = collections.deque(maxlen=8)
+        self.drift = 0.0
+        self.swapped = self.own_voice = False
+
+    def note(self, verdicts: Verdicts, sample_rate: int, offset: int = 0) -> None:
+        self.drift = float(Verdict(*verdicts[-1]).rate)
+        if verdicts[:, _MOVED].any():
+            each = Verdict(*verdicts.T)
+            arrivals = each.arrival[each.moved * each.found > 0] + offset
+            self.delays_ms.extend((1000 * arrivals / sample_rate).tolist())
+
+
+def track(run: Run, sizes: Sizes, signals: Rows) -> Verdicts:
+    """A verdict for each whole block, on the mean of the microphone's channels."""
+    blocks, refs = signals.shape[1] // sizes.block, sizes.ref_channels
+    signals = signals[:, : blocks * sizes.block]
+    if len(signals) > refs + 1:
+        signals = np.vstack([signals[:refs], signals[refs:].mean(axis=0)])
+    return run(signals, np.zeros((blocks, 0), np.float32))
+
+
+class Alignment:
+    """Its decisions depend on the samples alone, not on how they were cut into chunks."""
+
+    def __init__(self, sizes: Sizes, channels: int) -> None:
+        self.sizes, self.findings = sizes, Findings()
+        self._waiting = np.zeros((sizes.ref_channels + channels, 0), np.float32)
+
+    def push(self, signals: Rows) -> Aligned:
+        signals = np.concatenate([self._waiting, signals], axis=1)
+        hops = signals.shape[1] // self.sizes.hop
+        # A view would keep the whole chunk alive.
+        self._waiting = signals[:, hops * self.sizes.hop :].copy()
+        return Aligned(signals[:, : hops * self.sizes.hop], np.zeros((hops, CONTROLS), np.float32))
+
+    def finish(self, later_ref: Rows, padding: int) -> Aligned:
+        """The rest, and `padding` samples of silence, which make it whole hops."""
+        return self.push(np.zeros((len(self._waiting), padding), np.float32))
+
+
+class FixedAlignment(Alignment):
+    """A plain shift. A negative one holds the microphone back."""
+
+    def __init__(self, sizes: Sizes, channels: int, delay: int) -> None:
+        super().__init__(sizes, channels)
+        self._ref = np.zeros((sizes.ref_channels, max(delay, 0)), np.float32)
+        self._mic = np.zeros((channels, 0), np.float32)
+        self._lead = self._to_skip = max(-delay, 0)
+
+    def push(self, signals: Rows) -> Aligned:
+        return self._shift(*np.split(signals, [self.sizes.ref_channels]))
+
+    def finish(self, later_ref: Rows, padding: int) -> Aligned:
+        ref = np.pad(later_ref[:, : self._lead], ((0, 0), (0, self._lead + padding)))
+        return self._shift(ref, np.zeros((len(self._mic), padding), np.float32))
+
+    def _shift(self, ref: Rows, mic: Rows) -> Aligned:
+        skipped = min(self._to_skip, ref.shape[1])
+        self._to_skip -= skipped
+        ref, mic = np.hstack([self._ref, ref[:, skipped:]]), np.hstack([self._mic, mic])
+        count = min(ref.shape[1], mic.shape[1])
+        self._ref, self._mic = ref[:, count:].copy(), mic[:, count:].copy()
+        return super().push(np.vstack([ref[:, :count], mic[:, :count]]))
+
+
+class LiveAlignment(Alignment):
+    """A verdict holds from the hop that completes its block. `runtime/live.c` does the same."""
+
+    def __init__(self, tracker: Compiled, sample_rate: int, channels: int) -> None:
+        super().__init__(tracker.sizes, channels)
+        self._run, self._sample_rate = tracker.start(), sample_rate
+        self._untracked = self._waiting
+        self._verdicts = np.zeros((1, _FIELDS), np.float32)
+
+    def push(self, signals: Rows) -> Aligned:
+        signals, controls, _ = aligned = super().push(signals)
+        if not len(controls):
+            return aligned
+        hop, block = self.sizes.hop, self.sizes.block
+        first = self._untracked.shape[1] // hop + 1
+        untracked, verdicts = np.concatenate([self._untracked, signals], axis=1), self._verdicts
+        if tracked := untracked.shape[1] // block * block:
+            verdicts = np.concatenate([verdicts, track(self._run, self.sizes, untracked)])
+            self.findings.note(verdicts[1:], self._sample_rate)
+        latest, controls[:, _FIELDS] = np.divmod(np.arange(first, first + len(controls)), block // hop)
+        controls[:, :_FIELDS] = verdicts[latest]
+        self._untracked, self._verdicts = untracked[:, tracked:].copy(), verdicts[-1:].copy()
+        return aligned

@@ -1,0 +1,154 @@
+"""Alignment for recordings: the live tracker scouts a chapter ahead of the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nkf_jax.backends.program import Compiled
+from nkf_jax.canceller import offset as coarse
+from nkf_jax.canceller.alignment import Aligned, Alignment, Rows, Verdicts, track
+from nkf_jax.canceller.hindsight import back_dated, rehearsal
+from nkf_jax.pipeline.verdict import MARGIN_SECONDS, Verdict
+
+MAX_OFFSET_SECONDS = 31.0
+_CHAPTER_BLOCKS = 400
+"""About 13 s."""
+_LEAD_SECONDS = 0.025
+"""A new offset leaves this much of the delay to the tracker, for the direct sound."""
+_ROOM_TO_DRIFT_SECONDS = 0.3
+_HARMLESS_COPY_SECONDS = 0.1
+"""A later copy of the microphone is in no frame with its original."""
+_HEARD_BLOCKS = 8
+
+
+class _Chapter(NamedTuple):
+    signals: Rows
+    verdicts: Verdicts
+    offset: int
+    """Samples by which the reference in `signals` has been delayed."""
+
+
+def _cut(rows: Rows, start: int, length: int) -> Rows:
+    """With silence beyond both ends."""
+    out = np.zeros((len(rows), length), np.float32)
+    inside = rows[:, max(start, 0) : max(start + length, 0)]
+    out[:, max(-start, 0) :][:, : inside.shape[1]] = inside
+    return out
+
+
+def _heard(chapter: _Chapter) -> int:
+    """Blocks with the echo at the tracked delay, in the chapter's second half."""
+    return int(Verdict(*chapter.verdicts.T).heard[len(chapter.verdicts) // 2 :].sum())
+
+
+class FileAlignment(Alignment):
+    """It holds about a minute and a half of the signals."""
+
+    def __init__(self, tracker: Compiled, sample_rate: int, channels: int) -> None:
+        super().__init__(tracker.sizes, channels)
+        self._start_scout, self._rate = tracker.start, sample_rate
+        self._scout = tracker.start()
+        self._reach = int(MAX_OFFSET_SECONDS * sample_rate)
+        self._length = _CHAPTER_BLOCKS * self.sizes.block
+        self._pieces = [self._waiting]
+        self._before = self._ahead = self._offset = 0
+        """Of the samples in the pieces, those before the next chapter, and the others."""
+        self._searched = False
+        self._pending: _Chapter | None = None
+        self._delay: float | None = None
+        self._earlier_ref: Rows | None = None
+        """What was played before the first chapter, until that has been rehearsed."""
+
+    def push(self, signals: Rows) -> Aligned:
+        self._pieces.append(signals)
+        self._ahead += signals.shape[1]
+        done = []
+        while self._ahead >= self._length + self._reach:
+            done += self._advance(self._length)
+        return self._joined(done)
+
+    def finish(self, later_ref: Rows, padding: int) -> Aligned:
+        later_ref = later_ref[:, : self._reach]
+        self._pieces.append(np.pad(later_ref, ((0, len(self._waiting) - len(later_ref)), (0, 0))))
+        self._ahead += padding
+        done = []
+        while self._ahead:
+            # A short last chapter would have too little to go on.
+            done += self._advance(self._ahead if self._ahead < 1.5 * self._length else self._length)
+        return self._joined(done + self._release(None))
+
+    def _joined(self, parts: list[Aligned]) -> Aligned:
+        signals, controls, unheard = zip(super().push(self._waiting), *parts, strict=True)
+        return Aligned(np.hstack(signals), np.vstack(controls), sum(unheard))
+
+    def _advance(self, length: int) -> list[Aligned]:
+        held = np.hstack(self._pieces) if len(self._pieces) > 1 else self._pieces[0]
+        chapter = self._scouted(held, length + -length % self.sizes.block)
+        self.findings.note(chapter.verdicts, self._rate, chapter.offset)
+        released = self._release(chapter)
+        if self._pending is None and self.sizes.rehearses:
+            longest = self.sizes.longest_delay
+            self._earlier_ref = _cut(held[: self.sizes.ref_channels], -chapter.offset - longest, longest)
+        self._pending = chapter._replace(signals=chapter.signals[:, :length])
+        dropped = max(self._before + length - self._reach, 0)
+        self._pieces, self._before = [held[:, dropped:]], self._before + length - dropped
+        self._ahead -= length
+        return released
+
+    def _scouted(self, held: Rows, length: int) -> _Chapter:
+        refs, block, longest = self.sizes.ref_channels, self.sizes.block, self.sizes.longest_delay
+        ref, mic = held[:refs, : self._before + length + self._reach], _cut(held[refs:], self._before, length)
+        stretch = coarse.make_stretch(ref.mean(axis=0), mic.mean(axis=0), self._before, self._rate)
+        copy = coarse.find_copy(stretch, self._offset, longest)
+        self.findings.own_voice |= copy is not None
+
+        def at_offset(offset: int) -> Rows:
+            shifted = _cut(ref, self._before - offset, length)
+            if copy and abs(lag := copy.lag - offset) < _HARMLESS_COPY_SECONDS * self._rate:
+                shifted = coarse.without_copy(shifted, mic.mean(axis=0), max(-lag, 0), block)
+            return np.vstack([shifted, mic])
+
+        signals = at_offset(self._offset)
+        chapter = _Chapter(signals, track(self._scout, self.sizes, signals), self._offset)
+        if (offset := self._better_offset(stretch, chapter, copy)) is not None:
+            scout, signals = self._start_scout(), at_offset(offset)
+            other = _Chapter(signals, track(scout, self.sizes, signals), offset)
+            if Verdict(*other.verdicts[-1]).found:
+                self._scout, self._offset, chapter = scout, offset, other
+        return chapter
+
+    def _better_offset(self, stretch: coarse.Stretch, chapter: _Chapter, copy: coarse.Peak | None) -> int | None:
+        last, longest = Verdict(*chapter.verdicts[-1]), self.sizes.longest_delay
+        earliest, latest = MARGIN_SECONDS * self._rate, longest - self.sizes.block
+        if self._searched and _heard(chapter) >= _HEARD_BLOCKS:
+            soon = last.arrival + last.rate * self._length
+            if not last.rate or earliest <= soon <= latest:
+                return None
+            return int(self._offset + last.arrival - _ROOM_TO_DRIFT_SECONDS * self._rate)
+        correlation = coarse.Correlation(stretch, True, -self._reach, self._reach)
+        best, within = correlation.peak(), correlation.peak(self._offset + earliest, self._offset + latest)
+        self._searched |= best.counts
+        self.findings.swapped |= best.counts and best.rings_backwards and -longest < best.lag < -earliest / 3
+        if copy and abs(best.lag - copy.lag) < earliest:
+            return None
+        if not best.counts or best.prominence < 1.3 * within.prominence:
+            return None
+        return 0 if earliest <= best.lag <= latest else int(best.lag - _LEAD_SECONDS * self._rate)
+
+    def _release(self, following: _Chapter | None) -> list[Aligned]:
+        """The pending chapter, with what the following one has taught."""
+        if (chapter := self._pending) is None:
+            return []
+        hop, block = self.sizes.hop, self.sizes.block
+        continues = following is not None and following.offset == chapter.offset
+        known = np.vstack([chapter.verdicts, *([following.verdicts] if following and continues else [])])
+        verdicts = back_dated(known, block, self._delay)[: len(chapter.verdicts)]
+        proven = continues and Verdict(*known[-1]).found
+        self._delay = float(Verdict(*verdicts[-1]).delay) if proven else None
+        number, age = np.divmod(np.arange(chapter.signals.shape[1] // hop), block // hop)
+        aligned = Aligned(chapter.signals, np.c_[verdicts[number], age, age].astype(np.float32))
+        earlier_ref, self._earlier_ref = self._earlier_ref, None
+        found = np.flatnonzero(Verdict(*chapter.verdicts.T).found)
+        if earlier_ref is None or not len(found):
+            return [aligned]
+        return [rehearsal(aligned, int(found[0]) * block, earlier_ref, self.sizes), aligned]

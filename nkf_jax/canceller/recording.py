@@ -1,0 +1,68 @@
+"""`cancel`, for whole recordings."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from nkf_jax.canceller import arguments
+from nkf_jax.canceller.engine import Engine, prepare
+from nkf_jax.dsp.signals import fit_length
+from nkf_jax.errors import InputError
+from nkf_jax.weights.find import ModelName
+
+_BLOCK = 1 << 16
+
+
+def cancel(
+    ref: Any,
+    mic: Any,
+    sample_rate: int = 16000,
+    model: ModelName = "default",
+    delay: str | float = "auto",
+    suppress: bool = True,
+    backend: str = "auto",
+) -> Float[np.ndarray, "samples *channels"]:
+    """Removes the echo of `ref` from `mic`.
+
+    Args:
+        ref: What the loudspeaker played, shaped (samples,) or (samples, channels). It may be
+            longer or shorter than `mic`. `default` and `realtime` cancel two channels as two
+            loudspeakers; anything else is mixed down, with a warning.
+        mic: What the microphone heard. Each channel is cancelled. Both signals hold floats with
+            a full scale of 1, or int16 or int32, which are scaled to that.
+        sample_rate: Of both signals, from 8000 to 192000 Hz.
+        model: `default`, `realtime`, `default-1`, `paper`, `meta-af`, `tfdkf`, `pfdkf`, `pnlms`,
+            a training workdir, a weights file, or the authors' `.pt` file.
+        delay: `"auto"`, or how many milliseconds the echo lags `ref`. 0 turns alignment off.
+        suppress: False gives the filter's own output, with no residual suppression.
+        backend: `"native"` for generated C, `"jax"`, or `"auto"`, which is native wherever that
+            can be built.
+
+    Returns:
+        A float32 array with the shape of `mic`, aligned with it.
+
+    Raises:
+        ValueError: With one line that names the bad argument or file.
+
+    Example:
+        >>> ref = 0.05 * np.random.default_rng(0).standard_normal(32000)
+        >>> mic = 0.5 * np.roll(ref, 40)
+        >>> bool(cancel(ref, mic, model="tfdkf")[16000:].std() < 0.1 * mic.std())
+        True
+    """
+    sample_rate, backend = arguments.check_rate(sample_rate), arguments.check_backend(backend)
+    delay_ms = arguments.check_delay(delay, look_ahead=True)
+    ref, mic = arguments.to_samples(ref, "ref"), arguments.to_samples(mic, "mic")
+    for name, signal in (("ref", ref), ("mic", mic)):
+        if signal.ndim == 2 and 0 < len(signal) < signal.shape[1]:
+            raise InputError(arguments.shape_error(name, signal))
+    played, heard = arguments.columns(ref), arguments.columns(mic)
+    program = prepare(model, sample_rate, played.shape[1], bool(suppress), backend, delay_ms)
+    if played.shape[1] > program.clean.sizes.ref_channels:
+        warnings.warn(f"ref has {played.shape[1]} channels, and is mixed down to one", stacklevel=2)
+
+    engine, alongside = Engine(program, heard.shape[1], delay_ms, look_ahead=True), fit_length(played, len(mic))
+    blocks = [engine.push(alongside[i : i + _BLOCK], heard[i : i + _BLOCK]) for i in range(0, len(mic), _BLOCK)]
+    return np.concatenate([*blocks, engine.finish(played[len(mic) :])]).reshape(mic.shape)

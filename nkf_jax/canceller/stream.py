@@ -1,0 +1,128 @@
+"""`Stream`, for live audio."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from nkf_jax.canceller import arguments
+from nkf_jax.canceller.engine import prepare, start_live
+from nkf_jax.canceller.playback import Playback
+from nkf_jax.dsp.signals import Block
+from nkf_jax.errors import InputError
+from nkf_jax.weights.find import ModelName
+
+Samples = Float[np.ndarray, "_samples *_channels"]
+
+
+class Stream:
+    """Cancels echo chunk by chunk, in constant memory. Arguments are those of `cancel`.
+
+    With `ref_channels=2`, `default` and `realtime` cancel two loudspeakers as two echo paths.
+    Otherwise a reference of several channels is mixed down.
+
+    A chunk is an array as for `cancel`, or bytes of 16-bit little-endian PCM. A microphone chunk
+    of bytes is mono, and gives bytes. A chunk that raises `ValueError` changes nothing.
+
+    The model is compiled here, so no chunk waits for it. Streams are independent of one another.
+    `play` and `interrupt` may be called from any thread, and the rest from one at a time.
+
+    Example:
+        >>> stream = Stream(model="tfdkf")
+        >>> stream.process(np.zeros(160), np.zeros(160)).shape
+        (160,)
+        >>> stream.play(np.zeros(24000), sample_rate=24000)
+        >>> len(stream.capture(bytes(320)))
+        320
+    """
+
+    def __init__(
+        self,
+        sample_rate: int = 16000,
+        model: ModelName = "default",
+        delay: str | float = "auto",
+        suppress: bool = True,
+        backend: str = "auto",
+        ref_channels: int = 1,
+    ) -> None:
+        sample_rate, backend = arguments.check_rate(sample_rate), arguments.check_backend(backend)
+        self._delay_ms = arguments.check_delay(delay, look_ahead=False)
+        self._ref_channels = arguments.check_channels(ref_channels, "ref_channels")
+        self._program = prepare(model, sample_rate, self._ref_channels, bool(suppress), backend, self._delay_ms)
+        self._playback = Playback(sample_rate, self._program.clean.sizes.ref_channels)
+        self.reset()
+
+    @property
+    def latency(self) -> int:
+        """Samples by which the output lags the microphone: one less than the model's window."""
+        return self._program.clean.sizes.latency
+
+    def reset(self) -> None:
+        """Forgets the echo path, the delay, the channel count, and all audio that it holds."""
+        self._live = start_live(self._program, 1, self._delay_ms)
+        self._channel_shape: tuple[int, ...] | None = None
+        self._warned = self._gives_bytes = False
+        self._playback.clear()
+
+    def process(self, ref_chunk: Any, mic_chunk: Any) -> Samples | bytes:
+        """Takes two chunks of any equal length, and returns as many samples.
+
+        The first chunk that is not empty sets the microphone's channel count.
+        """
+        ref, mic = self._reference(ref_chunk), self._microphone(mic_chunk)
+        if len(ref) != len(mic):
+            raise InputError(
+                f"ref_chunk has {len(ref)} samples and mic_chunk {len(mic)}: they must be equal"
+            )
+        return self._clean(ref, mic, arguments.is_pcm(mic_chunk))
+
+    def play(self, ref_chunk: Any, sample_rate: int | None = None) -> None:
+        """Queues what the loudspeaker is going to play: up to 10 minutes, at any sample rate."""
+        rate = self._program.sample_rate if sample_rate is None else arguments.check_rate(sample_rate)
+        self._playback.add(self._reference(ref_chunk), rate)
+
+    def capture(self, mic_chunk: Any) -> Samples | bytes:
+        """As `process`, with the reference from the queue, and silence when that is empty."""
+        mic = self._microphone(mic_chunk)
+        return self._clean(self._playback.take(len(mic)), mic, arguments.is_pcm(mic_chunk))
+
+    def interrupt(self) -> None:
+        """Drops the queued playback, which will not be played after all."""
+        self._playback.clear()
+
+    def flush(self) -> Samples | bytes:
+        """Returns the last `latency` samples, as the last chunk was returned, and resets."""
+        tail, as_bytes = self._live.finish().reshape(self.latency, *(self._channel_shape or ())), self._gives_bytes
+        self.reset()
+        return arguments.to_pcm(tail) if as_bytes else tail
+
+    def _reference(self, chunk: Any) -> Block:
+        """With as many channels as the model takes."""
+        ref = arguments.columns(arguments.chunk_samples(chunk, "ref_chunk", self._ref_channels))
+        (samples, channels), taken = ref.shape, self._program.clean.sizes.ref_channels
+        if samples and 1 < self._ref_channels != channels:
+            raise InputError(f"ref_chunk has {channels} channel(s), and ref_channels is {self._ref_channels}")
+        if channels == taken:
+            return ref
+        if samples and not self._warned:
+            warnings.warn(f"ref has {channels} channels, and is mixed down to one", stacklevel=3)
+            self._warned = True
+        return ref.mean(axis=1, keepdims=True).repeat(taken, axis=1)
+
+    def _microphone(self, chunk: Any) -> Samples:
+        mic = arguments.chunk_samples(chunk, "mic_chunk", 1)
+        if len(mic) and self._channel_shape is not None and mic.shape[1:] != self._channel_shape:
+            expected = (len(mic), *self._channel_shape)
+            raise InputError(f"mic_chunk has shape {mic.shape}: expected {expected}, as before")
+        return mic
+
+    def _clean(self, ref: Block, mic: Samples, as_bytes: bool) -> Samples | bytes:
+        if not len(mic):
+            return b"" if as_bytes else mic.copy()
+        channels, self._gives_bytes = arguments.columns(mic), as_bytes
+        if self._channel_shape is None and channels.shape[1] > 1:
+            self._live = start_live(self._program, channels.shape[1], self._delay_ms)
+        self._channel_shape = mic.shape[1:]
+        out = self._live.process(ref, channels).reshape(mic.shape)
+        return arguments.to_pcm(out) if as_bytes else out

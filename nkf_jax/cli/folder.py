@@ -1,0 +1,44 @@
+"""Cleans every pair in a folder."""
+
+import functools
+import os
+from pathlib import Path
+
+from tqdm import tqdm
+
+from nkf_jax.cli.cancel import clean_recording
+from nkf_jax.cli.messages import Messages
+from nkf_jax.cli.options import Options
+from nkf_jax.errors import InputError
+from nkf_jax.files.folders import CONTAINER_SUFFIXES
+from nkf_jax.files.pairs import find_groups
+from nkf_jax.files.storage import make_folder
+from nkf_jax.weights.find import find_model
+
+
+def clean_folder(folder: Path, out_folder: Path, options: Options) -> None:
+    """Writes `ID_out`, in the microphone's format or as WAV. A bad pair does not stop the others."""
+    messages = Messages()
+
+    def say(name: object, line: str) -> None:
+        tqdm.write(f"{name}: {line}".replace("\n", "\\n"), messages)
+
+    groups = find_groups(folder, lambda path, why: say("warning", f"{path} was not used: {why}"))
+    find_model(options.model)
+    inputs = {os.path.realpath(p) for g in groups for paths in g.files.values() for p in paths}
+    make_folder(out_folder)
+    failed = 0
+    for group in tqdm(groups, "cancelling", unit="pair", file=messages):
+        try:
+            ref, mic = group.one("ref"), group.one("mic")
+            suffix = ".wav" if mic.suffix.lower() in CONTAINER_SUFFIXES else mic.suffix
+            out = out_folder / f"{group.name}_out{suffix}"
+            if os.path.realpath(out) in inputs:
+                raise InputError(f"{out}: the output would overwrite an input")
+            make_folder(out.parent)
+            clean_recording(ref, mic, out, options, functools.partial(say, group.name))
+        except InputError as error:
+            failed += 1
+            say("error", str(error))
+    if failed:
+        raise InputError(f"{folder}: {failed} of {len(groups)} pairs failed")

@@ -1,0 +1,31 @@
+"""What the commands on files and on pipes are told, and which channels that means."""
+
+import dataclasses
+
+from nkf_jax.canceller import arguments
+from nkf_jax.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    model: str = "default"
+    delay_ms: float | None = None
+    suppress: bool = True
+    ref_channels: tuple[int, ...] = ()
+    mic_channels: tuple[int, ...] = ()
+    """Counted from 1. Empty means all."""
+    backend: str = "auto"
+
+
+def choose_channels(
+    name: str, count: int, chosen: tuple[int, ...], taken: tuple[int, ...] = ()
+) -> list[int]:
+    """Indices from 0: the chosen channels, or else all that the other signal has not taken."""
+    if count > arguments.MAX_CHANNELS:
+        raise InputError(f"{name}: {count} channels, and the limit is {arguments.MAX_CHANNELS}")
+    if any(channel > count for channel in chosen):
+        raise InputError(f"{name}: has {count} channel(s), so no channel {max(chosen)}")
+    channels = chosen or [c for c in range(1, count + 1) if c not in taken]
+    if not channels:
+        raise InputError(f"{name}: no channel is left for the other signal")
+    return [channel - 1 for channel in channels]

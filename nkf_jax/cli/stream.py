@@ -1,0 +1,61 @@
+"""Cleans raw PCM from one pipe into another, as it arrives."""
+
+import io
+from collections.abc import Callable
+from typing import BinaryIO
+
+import numpy as np
+
+from nkf_jax.canceller import arguments
+from nkf_jax.canceller.engine import Engine, prepare
+from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay
+from nkf_jax.cli.options import Options, choose_channels
+from nkf_jax.dsp.signals import Block, quantise
+from nkf_jax.errors import InputError
+
+FORMATS = {"s16le": "<i2", "s32le": "<i4", "f32le": "<f4"}
+
+
+def clean_pipe(
+    source: io.BufferedReader,
+    sink: BinaryIO,
+    sample_rate: int,
+    channels: int,
+    sample_format: str,
+    options: Options,
+    say: Callable[[str], None],
+) -> None:
+    """Writes one sample for each one read, aligned with the microphone, at most a window late."""
+    name, dtype = "standard input", np.dtype(FORMATS[sample_format])
+    wants_ref = options.ref_channels or (() if options.mic_channels else (1,))
+    refs = choose_channels(name, channels, wants_ref, options.mic_channels)
+    mics = choose_channels(name, channels, options.mic_channels, wants_ref)
+    program = prepare(options.model, sample_rate, len(refs), options.suppress, options.backend, options.delay_ms)
+    engine = Engine(program, len(mics), options.delay_ms, look_ahead=False)
+    for line in announce_mix_down(len(refs), program):
+        say(line)
+
+    def write(block: Block) -> None:
+        if not len(block):
+            return
+        bits = 8 * dtype.itemsize
+        samples = block if dtype.kind == "f" else quantise(block, bits) >> (32 - bits)
+        sink.write(samples.astype(dtype).tobytes())
+        sink.flush()
+
+    likeness, pending, frame_bytes = Likeness(), b"", channels * dtype.itemsize
+    if source.peek(4)[:4] == b"RIFF":
+        raise InputError(f"{name} is a WAV file: give raw PCM, or use nkf-jax cancel")
+    while data := source.read1(1 << 16):
+        pending += data
+        whole = len(pending) // frame_bytes * frame_bytes
+        block = arguments.to_samples(np.frombuffer(pending[:whole], dtype), name)
+        block, pending = block.reshape(-1, channels), pending[whole:]
+        ref, mic = block[:, refs], block[:, mics]
+        likeness.observe(ref, mic)
+        write(engine.push(ref, mic))
+    write(engine.finish())
+    if pending:
+        raise InputError(f"{name} ended inside a frame: check --channels and --format")
+    for line in describe_delay(engine, program, likeness):
+        say(line)

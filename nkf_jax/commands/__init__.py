@@ -1,1 +1,0 @@
-"""What the nkf-jax command does with files and pipes."""

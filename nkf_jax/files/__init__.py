@@ -1,0 +1,1 @@
+"""Audio in and out, atomic writes, workdirs, figures and escaping."""

@@ -1,0 +1,79 @@
+"""Writes that either complete or leave the destination as it was."""
+
+import contextlib
+import os
+import stat
+import sys
+import uuid
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from nkf_jax.errors import InputError, first_line
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    status = old.stat()
+    if sys.platform != "win32":
+        for owner in (status.st_uid, -1):
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+    new.chmod(stat.S_IMODE(status.st_mode))
+
+
+@contextlib.contextmanager
+def atomic_path(destination: Path, follow_links: bool = True) -> Iterator[Path]:
+    """Yields a scratch file that replaces `destination` once the block succeeds."""
+    target = Path(os.path.realpath(destination)) if follow_links else destination
+    if target.exists() and not target.is_file():
+        raise InputError(f"{destination}: cannot write: not a regular file")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        scratch.touch()
+        if target.exists() and not target.is_symlink():
+            # Before it holds anything, so that a private file is never readable by others.
+            scratch.chmod(stat.S_IMODE(target.stat().st_mode) | stat.S_IWUSR | stat.S_IRUSR)
+        yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
+        if target.exists() and not target.is_symlink():
+            _copy_access(target, scratch)
+        os.replace(scratch, target)
+    except OSError as error:
+        raise InputError(f"{destination}: cannot write: {first_line(error)}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def same_file(a: Path, b: Path) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        first, second = (os.fstat(0) if str(p) == "-" else p.stat() for p in (a, b))
+        # Some Windows drives give every file the number 0.
+        return os.path.samestat(first, second) if first.st_ino else a.resolve() == b.resolve()
+    return False
+
+
+def write_text(destination: Path, text: str) -> None:
+    with atomic_path(destination) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def write_bytes(destination: Path, data: bytes) -> None:
+    with atomic_path(destination) as scratch:
+        scratch.write_bytes(data)
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """None is replaced until all are written."""
+    make_folder(folder)
+    with contextlib.ExitStack() as stack:
+        for name, data in files.items():
+            stack.enter_context(atomic_path(folder / name)).write_bytes(data)
+
+
+def make_folder(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot create the folder: {first_line(error)}") from error
+    return folder

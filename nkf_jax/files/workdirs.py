@@ -1,0 +1,103 @@
+"""Keeps a workdir tied to the config that made it, and to one process at a time."""
+
+import contextlib
+import json
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+from flax import traverse_util
+from ml_collections import ConfigDict
+
+from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.storage import make_folder, write_text
+
+CONFIG_NAME = "config.json"
+
+
+class BusyError(InputError):
+    """Another process holds the workdir."""
+
+
+def plain(config: ConfigDict) -> dict[str, Any]:
+    """The config as JSON gives it back."""
+    return json.loads(json.dumps(config.to_dict()))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path}: cannot read: {first_line(error)}") from error
+
+
+def write_json(path: Path, value: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(value, indent=2) + "\n")
+
+
+def read_records(path: Path) -> list[dict[str, Any]]:
+    """A JSON Lines log. What follows the last newline is empty, or a line cut short by a kill."""
+    lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
+    try:
+        return [dict(json.loads(line)) for line in lines if line.strip()]
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path}: not one JSON record a line: {first_line(error)}") from error
+
+
+def write_records(path: Path, records: list[dict[str, Any]]) -> None:
+    write_text(path, "".join(json.dumps(record) + "\n" for record in records))
+
+
+def append_record(path: Path, record: dict[str, Any]) -> None:
+    with path.open("a", encoding="utf-8") as file:
+        file.write(json.dumps(record) + "\n")
+
+
+def require_kind(workdir: Path, key: str) -> None:
+    """Refuses a workdir whose config lacks `key`, since another command made it."""
+    path = workdir / CONFIG_NAME
+    if path.exists() and key not in read_json(path):
+        raise InputError(f"{path} belongs to another kind of run: use another workdir")
+
+
+def require_same(
+    path: Path,
+    wanted: dict[str, Any],
+    free: Collection[str] = (),
+    complete: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+) -> None:
+    """Refuses settings that differ from those stored, except in the `free` top-level keys.
+
+    `complete` fills in the keys that an earlier release did not store.
+    """
+    if not path.exists():
+        return
+    old, new = (traverse_util.flatten_dict(c, sep=".") for c in (complete(read_json(path)), wanted))
+    differences = [
+        f"{key} is {old.get(key, 'absent')!r} there and {new.get(key, 'absent')!r} here"
+        for key in sorted(old.keys() | new.keys())
+        if key.split(".")[0] not in free and old.get(key) != new.get(key)
+    ]
+    if differences:
+        more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""
+        raise InputError(
+            f"{path} holds a different config ({'; '.join(differences[:4])}{more}): "
+            "use another workdir"
+        )
+
+
+@contextlib.contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keeps a second process out of a workdir. The lock ends with its process, however it dies."""
+    lock = filelock.FileLock(make_folder(folder) / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout as error:
+        raise BusyError(f"{folder}: another process is working there") from error
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write: {first_line(error)}") from error
+    try:
+        yield
+    finally:
+        lock.release()

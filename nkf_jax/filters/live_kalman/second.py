@@ -1,0 +1,172 @@
+"""The learned Kalman filter for live audio. In each frame:
+
+1. every bin listens: it predicts its echo, and measures the error;
+2. the bands hear those measures, the whole spectrum and the aligner, and give a context;
+3. every bin adapts and suppresses, guided by that context.
+
+docs/method.md has the equations.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.learned_kalman import bin as one_bin
+from nkf_jax.filters.learned_kalman.background import gain_down_to, keep_background
+from nkf_jax.filters.learned_kalman.bands import make_bands, mel_scale, scene_means
+from nkf_jax.filters.learned_kalman.belief import Taps, predict
+from nkf_jax.filters.learned_kalman.bin import Design, Heard, Learned
+from nkf_jax.filters.learned_kalman.features import Features
+from nkf_jax.filters.live_kalman import context
+from nkf_jax.filters.protocol import (
+    Cues,
+    Draw,
+    Filter,
+    Frame,
+    Output,
+    Params,
+    Takes,
+    choose,
+    for_each,
+)
+
+TAKES = Takes(spectra=True, ref_channels=2, cues=True)
+
+_PACE_SECONDS = 0.016
+_DEAF = 2e-3
+"""A microphone this far under both its level and the predicted echo is muted or gated."""
+_CAUTIOUS_GAIN = 0.003
+
+
+class State(NamedTuple):
+    heard: Heard
+    learned: Learned
+    background: Float[Array, " bins"]
+    ref_envelope: Float[Array, " bins"]
+    context: context.Context
+
+
+class Guidance(NamedTuple):
+    """What a bin is told about its scene."""
+
+    context: Float[Array, " head"]
+    caution: Float[Array, ""]
+    deaf: Bool[Array, ""]
+
+
+def _listen(
+    design: Design, _: Params, heard: Heard, learned: Learned, ref: Planes, mic: Planes, envelope: Array
+) -> tuple[Heard, Features, Float[Array, " 2"]]:
+    """Also returns the microphone's power, and the least that it should have."""
+    heard, features = one_bin.listen(design, heard, learned, ref, mic, envelope)
+    echo = predict(learned.belief, design.taps, heard.ref_history, heard.powers).echo
+    expected = jnp.minimum(echo.power(), heard.powers.mic_level.power)
+    return heard, features, jnp.stack([mic.power(), expected])
+
+
+def _clean(
+    design: Design,
+    params: Params,
+    heard: Heard,
+    old: Learned,
+    old_background: Float[Array, ""],
+    features: Features,
+    guidance: Guidance,
+    mic: Planes,
+) -> tuple[Learned, Float[Array, ""], Output[Planes]]:
+    inputs = jnp.concatenate([jnp.stack(features), guidance.context])
+    learned, posterior, evidence = one_bin.adapt(design, params, heard, old, inputs, mic)
+    powers, hindsight = heard.powers, learned.hindsight
+    gain = one_bin.suppression_gain(
+        params, powers, hindsight, posterior, evidence + guidance.context, mic
+    )
+    # Caution lets only the room's steady noise through, once there has been time to learn it.
+    floor = jnp.where(powers.mic_level.heard_for(12), hindsight.noise_floor.power, 0.0)
+    cautious = jnp.maximum(gain_down_to(floor, posterior.prior_error), _CAUTIOUS_GAIN)
+    gain *= 1 - (1 - cautious) * guidance.caution
+    background, suppressed = keep_background(
+        old_background, hindsight.noise_floor, powers.mic_level, posterior.prior_error, gain
+    )
+    # A deaf microphone says nothing about the path, and holds nothing to remove.
+    return choose(
+        guidance.deaf,
+        (old, old_background, Output(mic, mic)),
+        (learned, background, Output(posterior.out, suppressed)),
+    )
+
+
+def build(
+    layout: Layout,
+    taps: int = 5,
+    tail_taps: int = 4,
+    tail_spacing: int = 2,
+    width: int = 16,
+    hidden: int = 16,
+    head: int = 12,
+    bands: int = 24,
+    band_hidden: int = 32,
+    spectrum_hidden: int = 64,
+) -> Filter[State, Frame[Planes], Output[Planes]]:
+    pace = layout.hop_seconds / _PACE_SECONDS
+    design = Design(
+        Taps(taps, tail_taps, tail_spacing, layout.ref_channels), width, hidden, head, pace
+    )
+    sizes = context.Sizes(bands, band_hidden, spectrum_hidden, head)
+    band_map = make_bands(layout, bands, mel_scale)
+    bins_per_scene = layout.bins // layout.scenes
+
+    def init() -> State:
+        heard, learned = for_each(one_bin.init(design), layout.bins)
+        return State(
+            heard=heard,
+            learned=learned,
+            background=jnp.zeros(layout.bins),
+            ref_envelope=jnp.zeros(layout.bins),
+            context=context.init(sizes, layout.scenes),
+        )
+
+    def init_params(key: Array) -> Params:
+        bin_key, suppressor_key, context_key = jax.random.split(key, 3)
+        return {
+            **one_bin.init_params(design, bin_key, suppressor_key),
+            **context.init_params(sizes, context_key),
+        }
+
+    def survey(frame: Frame[Planes]) -> Float[Array, "2 bands"]:
+        ref = frame.ref.power().reshape(layout.ref_channels, -1).sum(axis=0)
+        return band_map.pool(jnp.stack([ref, frame.mic.power()]))
+
+    def step(params: Params, state: State, frame: Frame[Planes]) -> tuple[State, Output[Planes]]:
+        listen = layout.over_bins(functools.partial(_listen, design))
+        heard, features, loudness = listen(
+            {}, *lax.stop_gradient((state.heard, state.learned)), frame.ref, frame.mic, state.ref_envelope
+        )
+        pooled = band_map.pool(jnp.concatenate([context.to_pool(features), features.ref_recent[None]]))
+        cues = frame.cues or Cues.none()
+        powers = survey(frame) if frame.survey is None else frame.survey
+        bands_state, band_context = context.step(
+            sizes, layout, pace, params, state.context, powers, pooled[:-1], cues
+        )
+
+        mic_power, expected = scene_means(loudness, layout.scenes, bins_per_scene)
+        guidance = Guidance(
+            context=band_map.spread(band_context),
+            caution=jnp.repeat(cues.caution.ravel(), bins_per_scene),
+            deaf=mic_power < _DEAF * expected,
+        )
+        learned, background, output = layout.over_bins(functools.partial(_clean, design))(
+            params, heard, state.learned, state.background, features, guidance, frame.mic
+        )
+        ref_envelope = scene_means(pooled[-1:], layout.scenes, bins_per_scene)[0]
+        return State(heard, learned, background, ref_envelope, bands_state), output
+
+    def disturb(state: State, draw: Draw) -> State:
+        return state._replace(learned=one_bin.with_path(state.learned, draw))
+
+    return Filter(init, step, init_params, survey, disturb)

@@ -1,0 +1,1 @@
+"""Finds the echo's delay and drift, and says when to be cautious. `tracker` joins the parts."""

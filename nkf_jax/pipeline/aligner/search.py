@@ -1,0 +1,104 @@
+"""Searches for the delay in a leaky sum of whitened cross-spectra, one for each partition.
+
+The most coherent partition is chosen first, so only one correlation need be computed. Two clicks
+or two vowels can coincide once. A peak therefore counts only when frames that came after it was
+chosen agree with it, and no single frame can decide.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.averages import TINY
+from nkf_jax.pipeline.aligner.geometry import Geometry, correlation, first_where, row
+
+SAME_PEAK_SECONDS = 0.005
+_SAME_ROOM_SECONDS = 0.02
+"""The direct sound is sought this far ahead of the strongest arrival."""
+_CHANCE = 1.6
+"""What a frame's agreement must exceed, in standard deviations, to count in favour."""
+_MOST_FROM_A_FRAME = 4.5
+
+
+class Peak(NamedTuple):
+    lag: Float[Array, ""]
+    onset: Float[Array, ""]
+    """The lag of the first arrival that is nearly as strong."""
+    height: Float[Array, ""]
+    """Signed."""
+    prominence: Float[Array, ""]
+    """Its height over the correlation's spread."""
+
+
+class Search(NamedTuple):
+    cross: Planes
+    """Shaped (partitions, bins)."""
+    by_chance: Float[Array, " partitions"]
+    """The power that `cross` would have, were its terms unrelated."""
+    peak: Peak
+    support: Float[Array, ""]
+
+
+def init(geometry: Geometry) -> Search:
+    shape, zero = (geometry.partitions, geometry.bins), jnp.zeros(())
+    return Search(Planes.zeros(*shape), jnp.zeros(shape[0]), Peak(zero, zero, zero, zero), zero)
+
+
+def _overlap(geometry: Geometry) -> Float[np.ndarray, " lags"]:
+    """How much of a peak the frames' windows leave at each offset. The far ones are not used."""
+    x = abs(geometry.offsets) / (2 * geometry.bins)
+    overlap = (1 - x) * (2 + np.cos(2 * np.pi * x)) / 3 + np.sin(2 * np.pi * x) / (2 * np.pi)
+    return np.where(x < 0.33, np.maximum(overlap, 0.6), np.inf).astype(np.float32)
+
+
+def _near(geometry: Geometry, lag: Float[Array, ""], reach: float) -> Bool[Array, " lags"]:
+    return abs(geometry.offsets - (lag - geometry.partition_of(lag) * geometry.bins)) <= reach
+
+
+def height_near(geometry: Geometry, cross: Planes, lag: Float[Array, ""]) -> Float[Array, ""]:
+    heights = abs(correlation(geometry, row(cross, geometry.partition_of(lag)))) / _overlap(geometry)
+    return jnp.max(jnp.where(_near(geometry, lag, geometry.lags(SAME_PEAK_SECONDS)), heights, 0))
+
+
+def agreement(geometry: Geometry, fresh: Planes, peak: Peak) -> Float[Array, ""]:
+    """How far one frame's correlation stands out at the peak, or near it if the path moves."""
+    values = correlation(geometry, row(fresh, geometry.partition_of(peak.lag)))
+    middle = abs(geometry.offsets) < 0.66 * geometry.bins
+    spread = jnp.sqrt(jnp.sum(middle * values**2) / int(middle.sum())) + TINY
+    steady = jnp.max(jnp.where(_near(geometry, peak.lag, 1), jnp.sign(peak.height) * values, 0))
+    moving = jnp.max(jnp.where(_near(geometry, peak.lag, geometry.lags(0.001)), abs(values), 0))
+    return jnp.maximum(steady / spread, moving / spread - 1.5)
+
+
+def _highest(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> Peak:
+    values = correlation(geometry, row(cross, partition))
+    scaled = values / _overlap(geometry)
+    heights, lags = abs(scaled), geometry.offsets + partition * geometry.bins
+    top = jnp.max(heights)
+    lag = first_where(heights >= top, lags)
+    early = (heights >= 0.6 * top) & (lags >= lag - geometry.lags(_SAME_ROOM_SECONDS))
+    return Peak(
+        lag=lag,
+        onset=first_where(early, lags),
+        height=jnp.sum(jnp.where(lags == lag, scaled, 0)),
+        prominence=top / (jnp.mean(abs(values)) + TINY),
+    )
+
+
+def step(geometry: Geometry, old: Search, fresh: Planes, memory: Float[Array, ""] | float) -> Search:
+    """`fresh` is this frame's cross-spectrum in each partition."""
+    cross = old.cross.scale(memory) + fresh
+    by_chance = memory**2 * old.by_chance + fresh.power().sum(axis=1)
+    coherent = cross.power().sum(axis=1) - by_chance
+    numbers = np.arange(geometry.partitions, dtype=np.float32)
+    peak = _highest(geometry, cross, first_where(coherent >= coherent.max(), numbers))
+
+    evidence = jnp.minimum(agreement(geometry, fresh, old.peak) - _CHANCE, _MOST_FROM_A_FRAME)
+    # A frame with no sound in it is no evidence against the peak.
+    sound = jnp.minimum(row(fresh, geometry.partition_of(old.peak.lag)).power().mean() * 50, 1)
+    stays = abs(peak.lag - old.peak.lag) <= geometry.lags(_SAME_ROOM_SECONDS)
+    support = jnp.clip(old.support + jnp.maximum(evidence, -_CHANCE * sound), 0, 20)
+    return Search(cross, by_chance, peak, jnp.where(stays, support, 0))

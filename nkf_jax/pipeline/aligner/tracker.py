@@ -1,0 +1,171 @@
+"""The aligner's init and step: from a block of both signals to a verdict on the delay.
+
+Two searches run side by side. The quick one follows a jump within a few frames, and the patient
+one adds up a faint echo. Until either is convinced, the best guess is used.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from nkf_jax.dsp import stft
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.filters.protocol import Filter, Params, choose
+from nkf_jax.pipeline.aligner import caution, drift, envelopes, search
+from nkf_jax.pipeline.aligner.geometry import Geometry, row
+from nkf_jax.pipeline.aligner.search import Peak, Search
+from nkf_jax.pipeline.verdict import MARGIN_SECONDS, Verdict
+
+_QUICK_MEMORY, _PATIENT_MEMORY = 0.84, 0.985
+"""For each block. The patient search forgets only while there is sound."""
+_CONVINCING = 7.5
+"""The support that a peak needs."""
+_PROMINENT = 6.0
+_QUICK_LEAD, _PATIENT_LEAD = 2.2, 1.6
+"""How much higher than the present peak a new one must be."""
+_TOLERANCE_SECONDS = 0.009
+"""An echo up to this far behind the delayed reference is left where the filter has learned it."""
+
+
+class Hearing(NamedTuple):
+    history: Float[Array, "2 bins"]
+    levels: Float[Array, "2 bins"]
+    ref_spectra: Planes
+    """Whitened, and shaped (partitions, bins), newest first."""
+
+
+class Delay(NamedTuple):
+    """In samples. One float would round a slow drift away."""
+
+    whole: Float[Array, ""]
+    fraction: Float[Array, ""]
+
+
+class Tracker(NamedTuple):
+    hearing: Hearing
+    quick: Search
+    patient: Search
+    envelopes: envelopes.Envelopes
+    caution: caution.Caution
+    drift: drift.Drift
+    echo: Peak
+    found: Float[Array, ""]
+    jumped: Float[Array, ""]
+    delay: Delay
+
+
+def _hear(
+    geometry: Geometry, old: Hearing, block: Float[Array, "2 block"]
+) -> tuple[Hearing, Float[Array, "2 bins"], Planes]:
+    """Also returns both power spectra, and the whitened cross-spectrum in each partition."""
+    # With hardly any filter before it, what lies above 4 kHz folds down and is searched too.
+    phases = block.reshape(2, geometry.bins, geometry.lag_samples).swapaxes(1, 2)
+    history, spectra = stft.analyse(old.history, phases[:, : -(-geometry.lag_samples // 2)].sum(axis=1))
+    spectra = spectra.at(np.s_[:, : geometry.bins])
+    hertz = np.arange(geometry.bins, dtype=np.float32)[None] / (2 * geometry.seconds)
+    powers = spectra.power() * (hertz > 60)
+    levels = smooth(old.levels, powers, 0.99)
+    # The phase transform, softened: frames and bins far below the usual level count for less.
+    floors = 0.05 * levels + 1e-5 * powers.mean(axis=1, keepdims=True) + TINY
+    ref, mic = spectra.scale((hertz > 60) / jnp.sqrt(powers + floors)).unstack()
+    ref_spectra = Planes.stack([ref, *old.ref_spectra.unstack()[:-1]])
+    cross = mic.spread(geometry.partitions) * ref_spectra.conj()
+    return Hearing(history, levels, ref_spectra), powers, cross
+
+
+def _rivals(geometry: Geometry, state: Tracker, rival: Search, lead: float) -> Bool[Array, ""]:
+    """Whether a search has a peak that could take the present one's place."""
+    present = state.found * search.height_near(geometry, rival.cross, state.echo.lag)
+    return (abs(rival.peak.height) > lead * present) & (rival.peak.prominence > _PROMINENT)
+
+
+def _guess(geometry: Geometry, state: Tracker) -> Float[Array, ""]:
+    """The likeliest lag while none is proven. It errs early, which a filter's taps can cover."""
+    partition, likeness = envelopes.onset_delay(geometry, state.envelopes)
+    by_onsets = jnp.where(likeness > 0.5, (partition - 0.75) * geometry.bins, 0)
+    peak = state.patient.peak
+    plausible = (peak.prominence > 1.6 * _PROMINENT) | ((peak.prominence > _PROMINENT) & (state.patient.support > 3))
+    return jnp.where(plausible, peak.onset, by_onsets)
+
+
+def _follow(
+    geometry: Geometry, old: Delay, lag: Float[Array, ""], tolerance: Array, rate: Float[Array, ""]
+) -> tuple[Delay, Bool[Array, ""]]:
+    """The delay drifts on, unless that leaves the echo outside the filter's best reach."""
+    fraction = old.fraction + rate * geometry.block
+    carry = jnp.floor(fraction + 0.5)
+    arrival, per_second = lag * geometry.lag_samples, geometry.sample_rate
+    wanted = jnp.maximum(jnp.floor(arrival - MARGIN_SECONDS * per_second), 0)
+    slack = arrival - old.whole
+    moves = ((slack < 0) | (slack > tolerance * per_second)) & (wanted != old.whole)
+    drifted = Delay(jnp.clip(old.whole + carry, 0, geometry.longest_delay), fraction - carry)
+    return choose(moves, Delay(wanted, jnp.zeros(())), drifted), moves
+
+
+def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block"], Verdict]:
+    """A block's last row is the microphone, and the others are the reference."""
+
+    def init() -> Tracker:
+        zero, empty = jnp.zeros(()), search.init(geometry)
+        return Tracker(
+            hearing=Hearing(*[jnp.zeros((2, geometry.bins))] * 2, empty.cross),
+            quick=empty,
+            patient=empty,
+            envelopes=envelopes.init(geometry),
+            caution=caution.init(),
+            drift=drift.init(geometry),
+            echo=empty.peak,
+            found=zero,
+            jumped=zero,
+            delay=Delay(zero, zero),
+        )
+
+    def step(_: Params, old: Tracker, block: Float[Array, "rows block"]) -> tuple[Tracker, Verdict]:
+        signals = jnp.stack([block[:-1].mean(axis=0), block[-1]])
+        hearing, powers, fresh = _hear(geometry, old.hearing, signals)
+        sound = jnp.minimum(20 * hearing.ref_spectra.at(0).power().mean(), 1)
+        # After a jump, what the patient search remembers would only call the old delay back.
+        patience = (1 - sound * (1 - _PATIENT_MEMORY)) * (1 - old.jumped)
+        state = old._replace(
+            hearing=hearing,
+            quick=search.step(geometry, old.quick, fresh, _QUICK_MEMORY),
+            patient=search.step(geometry, old.patient, fresh, patience),
+            envelopes=envelopes.step(geometry, old.envelopes, powers),
+        )
+
+        quick, patient, found = state.quick, state.patient, old.found > 0
+        quick_rival = _rivals(geometry, state, quick, _QUICK_LEAD)
+        quick_wins = quick_rival & (quick.support > _CONVINCING)
+        patient_wins = _rivals(geometry, state, patient, _PATIENT_LEAD) & (patient.support > _CONVINCING)
+        jumps = quick_wins | patient_wins
+        creeps = abs(patient.peak.lag - old.echo.lag) <= geometry.lags(search.SAME_PEAK_SECONDS)
+        echo = choose(quick_wins, quick.peak, choose(patient_wins | (creeps & (patient.support > 0)), patient.peak, old.echo))
+
+        partition = geometry.partition_of(echo.lag)
+        broken = jumps | ~found | (partition != geometry.partition_of(old.echo.lag))
+        drifting = drift.step(geometry, old.drift, row(fresh, partition), broken)
+        lag = jnp.where(jumps, echo.onset, jnp.where(found, echo.lag, _guess(geometry, state)))
+        tolerance = _TOLERANCE_SECONDS * jnp.where(jumps, 1.0, 4.0)
+        delay, moves = _follow(geometry, old.delay, lag, tolerance, drifting.rate)
+
+        waiting, expects = caution.step(geometry, old.caution, state.envelopes)
+        doubts = found & quick_rival & (quick.support > 0.5 * _CONVINCING)
+        cautious = ~jumps & ((expects & ~found) | doubts)
+        verdict = Verdict(
+            delay=delay.whole + delay.fraction,
+            rate=drifting.rate,
+            caution=cautious,
+            moved=(jumps & ~found) | (moves & (found | cautious)),
+            found=found | jumps,
+            heard=found & (search.agreement(geometry, fresh, old.echo) > 4),
+            arrival=lag * geometry.lag_samples,
+        )
+        state = state._replace(
+            caution=waiting, drift=drifting, echo=echo, found=1.0 * (found | jumps), jumped=1.0 * (quick_wins & found), delay=delay
+        )
+        return state, Verdict(*(1.0 * value for value in verdict))
+
+    return Filter(init, step)

@@ -1,0 +1,63 @@
+"""Keeps a diverging filter from reaching the listener, and restarts it."""
+
+from typing import Any, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nkf_jax.filters.protocol import Filter
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.protocol import Params
+from nkf_jax.filters.protocol import State
+from nkf_jax.filters.protocol import choose
+
+LOUDEST = 1.7
+"""Output energy over the microphone's, above which the microphone is passed instead."""
+
+MEMORY_SECONDS = 0.1
+"""Voice and echo can cancel in one frame, so the comparison remembers the last few."""
+
+PATIENCE_SECONDS = 0.3
+"""A filter that is too loud for this much more time than it behaves starts again."""
+
+
+class GuardState(NamedTuple, Generic[State]):
+    inner: State
+    headroom: Float[Array, ""]
+    strikes: Float[Array, ""]
+    failed: Float[Array, ""]
+    """1 if the next frame must start from a fresh filter."""
+
+
+def _energy(frame: Any) -> Float[Array, ""]:
+    return jnp.sum(sum(part**2 for part in jax.tree.leaves(frame)))
+
+
+def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
+    """Wraps a filter so that it gives one output, which is finite and never a blast."""
+    seconds = layout.hop_seconds
+    memory = max(1 - seconds / MEMORY_SECONDS, 0.0)
+
+    def init() -> GuardState:
+        return GuardState(filter_.init(), *[jnp.zeros(())] * 3)
+
+    def step(params: Params, state: GuardState, frame: Any) -> tuple[GuardState, Any]:
+        inner = choose(state.failed > 0, filter_.init(), state.inner)
+        inner, output = filter_.step(params, inner, frame)
+        out = output.suppressed if suppress else output.filtered
+        mic_energy, filtered_energy = _energy(frame.mic), _energy(output.filtered)
+        carried = memory * state.headroom
+        allowed = LOUDEST * mic_energy + carried
+        # Both comparisons are false for NaN.
+        behaves, audible = filtered_energy <= allowed, _energy(out) <= allowed
+        unspent = jnp.minimum(allowed - filtered_energy, jnp.maximum(mic_energy, carried))
+        headroom = jnp.where(behaves, unspent, 0.0)
+        # A muted microphone says nothing about the filter.
+        verdict = jnp.where(behaves, -seconds, jnp.where(mic_energy > 0, seconds, 0.0))
+        strikes = jnp.maximum(state.strikes + verdict, 0.0)
+        failed = (strikes > PATIENCE_SECONDS) | ~jnp.isfinite(filtered_energy)
+        state = GuardState(inner, *choose(failed, (0.0, 0.0, 1.0), (headroom, strikes, 0.0)))
+        return state, choose(audible, out, frame.mic)
+
+    return Filter(init, step, filter_.init_params)

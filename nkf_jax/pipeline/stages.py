@@ -1,0 +1,57 @@
+"""The whole canceller, as the two steps on flat arrays that a back end compiles.
+
+    verdict = track(block)                 about every 32 ms
+    out     = clean(hop, verdict, ...)     every hop: delay line, STFT, guard, filter
+
+Signals are rows: the reference's channels, and then the microphone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.lookup import ModelConfig
+from nkf_jax.filters.protocol import Filter, Params
+from nkf_jax.pipeline import delay_line
+from nkf_jax.pipeline.aligner.geometry import make_geometry
+from nkf_jax.pipeline.aligner.tracker import Tracker, make_tracker
+from nkf_jax.pipeline.hop import Hop, HopState, hop_by_hop
+from nkf_jax.pipeline.verdict import Verdict
+
+
+class Input(NamedTuple):
+    signals: Float[Array, "rows samples"]
+    controls: Float[Array, " controls"]
+
+
+class Cleaner(NamedTuple):
+    line: delay_line.Line
+    model: HopState
+
+
+def track_stage(layout: Layout) -> Filter[Tracker, Input, Array]:
+    tracker = make_tracker(make_geometry(layout))
+
+    def step(params: Params, state: Tracker, given: Input) -> tuple[Tracker, Array]:
+        state, verdict = tracker.step(params, state, given.signals)
+        return state, jnp.stack(verdict)
+
+    return Filter(tracker.init, step)
+
+
+def clean_stage(config: ModelConfig, layout: Layout, suppress: bool) -> Filter[Cleaner, Input, Array]:
+    model = hop_by_hop(config, layout, suppress)
+
+    def init() -> Cleaner:
+        return Cleaner(delay_line.init(layout, make_geometry(layout).longest_delay), model.init())
+
+    def step(params: Params, state: Cleaner, given: Input) -> tuple[Cleaner, Array]:
+        *verdict, age, remaining = jnp.unstack(given.controls)
+        ref, mic = given.signals[:-1], given.signals[-1]
+        line, aligned = delay_line.step(layout, state.line, ref, Verdict(*verdict), age)
+        inner, out = model.step(params, state.model, Hop(aligned.ref, mic, remaining, aligned.cues))
+        return Cleaner(line, inner), out
+
+    return Filter(init, step, model.init_params)

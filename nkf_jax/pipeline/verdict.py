@@ -1,0 +1,28 @@
+"""What the aligner says after each block. Nothing here needs JAX."""
+
+from typing import Any, NamedTuple
+
+MARGIN_SECONDS = 0.003
+"""The reference is kept this far ahead, since a filter cannot cancel what it has yet to see."""
+
+
+class Verdict(NamedTuple):
+    """Each field is a float, or an array of them. All zeros leaves the reference as it is."""
+
+    delay: Any
+    """Samples by which to delay the reference."""
+    rate: Any
+    """Samples of delay gained per sample, by clock drift."""
+    caution: Any
+    moved: Any
+    """These two are passed on as `Cues`."""
+    found: Any
+    """1 once a delay is proven. Until then it is a guess."""
+    heard: Any
+    """1 if this block held the echo at that delay."""
+    arrival: Any
+    """Samples by which the echo lags the reference."""
+
+
+CONTROLS = len(Verdict._fields) + 2
+"""What each hop is cleaned with: a verdict, its age in hops, and `Hop.remaining`."""

@@ -1,0 +1,50 @@
+"""From a `model=` argument to the bytes that define it. Nothing here needs JAX."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from nkf_jax.errors import InputError, first_line
+
+ModelName = str | os.PathLike[str]
+
+SHIPPED = ("default", "realtime", "default-1", "paper", "meta-af")
+CLASSICAL: dict[str, dict[str, Any]] = {
+    "tfdkf": {"filter": "tfdkf", "window": 1024, "hop": 256},
+    "pfdkf": {"filter": "pfdkf", "hop": 256},
+    "pnlms": {"filter": "pnlms", "hop": 256},
+}
+NAMES = ", ".join([*SHIPPED, *CLASSICAL])
+WORKDIR_NAME = "weights.npz"
+MAX_BYTES = 1 << 26
+"""Of a file, packed or unpacked: two hundred times any model here."""
+
+
+class ModelFile(NamedTuple):
+    """Caches are keyed by this, so a running training's newest weights are always picked up."""
+
+    name: str
+    data: bytes | None
+    """None for a classical filter."""
+
+
+def find_model(model: ModelName) -> ModelFile:
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"model must be a name or a path, not {type(model).__name__}")
+    if isinstance(model, str) and model in CLASSICAL:
+        return ModelFile(model, None)
+    path = Path(model)
+    if model in SHIPPED:
+        path = Path(__file__).with_name(f"{model}.npz")
+    elif model and os.path.isdir(path):
+        path = path / WORKDIR_NAME
+        if not path.exists():
+            raise InputError(f"{model}: holds no {path.name}; training writes it at a checkpoint")
+    if not os.path.isfile(path):
+        raise InputError(f"unknown model {str(model)!r}: give one of {NAMES}, a workdir or a file")
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path}: is over {MAX_BYTES >> 20} MB: not a weights file")
+        return ModelFile(str(path), path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot read: {first_line(error)}") from error
