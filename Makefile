@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint install
+.PHONY: demo test platforms lint install
 
 demo: $(VENV)/.demo
 	$(RUN) -m experiments.demo
 
 test: install
 	$(RUN) -m pytest -n 2 --dist loadfile --durations=8
+
+# Needs qemu-user, Node, Chromium and its driver.
+platforms: install
+	$(RUN) -m pytest -m platform tests/backends --durations=8
 
 lint: install
 	$(RUN) -m ruff check .

@@ -21,9 +21,11 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_configure(config: pytest.Config) -> None:
     """Workers and subprocesses share one fresh compilation cache, and stay out of the user's."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if "NKF_JAX_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["NKF_JAX_TEST_CACHE"] = folder.name
+    os.environ["XDG_CACHE_HOME"] = os.environ["NKF_JAX_TEST_CACHE"]
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["NKF_JAX_TEST_CACHE"] + "/xla"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -3,7 +3,7 @@
     python -m experiments.benchmark
 
 About 3 minutes, on a machine that does nothing else. Add "long" to `parts` for 6- and 60-minute
-files. docs/performance.md has the results.
+files, and "browser" for WebAssembly in Chromium. docs/performance.md has the results.
 """
 
 from ml_collections import ConfigDict
@@ -15,8 +15,9 @@ def get_config() -> ConfigDict:
     return ConfigDict(
         {
             "parts": ("speed", "startup", "training"),
-            "models": ("default", "paper", "tfdkf", "pfdkf", "pnlms"),
-            "command_models": ("default", "paper"),
+            "models": ("default", "realtime", "paper"),
+            "peers": ("aec3", "speex"),
+            "command_models": ("default", "realtime", "paper"),
             "seconds": 20.0,
             "rounds": 7,
             "streams": 16,

@@ -65,7 +65,11 @@ def get_config() -> ConfigDict:
     }
     config.loss.update(echo_weight=2.2, lone_echo_weight=7.0)
     config.optimizer.update(
-        learning_rate=1.2e-2, decay_steps=10000, weight_decay=0.01, state_gradient_limit=0.05, updates_per_step=2
+        learning_rate=1.2e-2,
+        decay_steps=10000,
+        weight_decay=0.01,
+        state_gradient_limit=0.05,
+        updates_per_step=2,
     )
     config.validation.update(every=500, scenes=96)
     return config

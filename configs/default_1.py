@@ -1,6 +1,6 @@
-"""The learned Kalman filter, with the recipe of the shipped `default` weights.
+"""The first learned Kalman filter, with the recipe of the shipped `default-1` weights.
 
-    python -m experiments.train --config configs/default.py \
+    python -m experiments.train --config configs/default_1.py \
         --config.data.speech=data/LibriSpeech/train-clean-100 \
         --config.data.device.measured_rooms=ROOMS \
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC

@@ -15,6 +15,7 @@ def get_config() -> ConfigDict:
         {
             "seed": 0,
             "steps": 12000,
+            "backend": "jax",
             "model": {
                 "filter": "nkf",
                 "window": 1024,

@@ -14,5 +14,6 @@ from configs import table1
 def get_config() -> ConfigDict:
     config = table1.get_config()
     config.synthetic.scenes = 0
-    config.rows = ("Microphone=mic", *config.rows)
+    live = (f"{name}, live=live:{name.lower()}" for name in ("Realtime", "Default"))
+    config.rows = ("Microphone=mic", *config.rows, *live)
     return config

@@ -1,7 +1,8 @@
 """Table 1 of the paper, and its ERLE figure.
 
     nkf-jax download dev-clean && nkf-jax download test-clean
-    python -m experiments.evaluate --config configs/table1.py [--config.released=nkf_epoch70.pt]
+    python -m experiments.evaluate --config configs/table1.py \
+        [--config.released=nkf_epoch70.pt] [--config.dtln=DTLN]
 
 About an hour on one core. docs/evaluation.md has the results, and explains every key.
 """
@@ -24,12 +25,17 @@ def get_config() -> ConfigDict:
             },
             "recordings": (),
             "aligned_recordings": (),
+            "known_talkers": "",
             "released": "",
+            "dtln": "",
             "rows": (
                 "PNLMS=pnlms",
                 "PFDKF=pfdkf",
                 "TFDKF=tfdkf",
+                "Meta-AF=meta-af",
                 "NKF (ours)=paper",
+                "Default-1=default-1",
+                "Realtime=realtime",
                 "Default, filter only=filter:default",
                 "Default=default",
                 "Speex=peer:speex",
@@ -37,6 +43,7 @@ def get_config() -> ConfigDict:
             ),
             "extra_rows": (),
             "common_scenes_only": False,
+            "side_by_side": False,
             "write_scenes": False,
             "examples": 1,
         }

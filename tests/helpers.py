@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -9,18 +10,36 @@ import numpy as np
 import pytest
 from ml_collections import ConfigDict
 
-from nkf_jax.files import workdirs
 from nkf_jax.backends.jax.options import compiler_options
+from nkf_jax.data.scenes import convolve
+from nkf_jax.dsp.signals import delayed, rms
 from nkf_jax.evaluation.stress import double_talk
+from nkf_jax.files import workdirs
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("NKF_JAX_TEST_DATA", ROOT.parent / "shared" / "data"))
 RELEASED = DATA / "released" / "nkf_epoch70.pt"
-MODELS = ("default", "paper", "tfdkf", "pfdkf", "pnlms")
+MODELS = ("default", "realtime", "default-1", "paper", "meta-af", "tfdkf", "pfdkf", "pnlms")
 
 needs_data = pytest.mark.skipif(
     not RELEASED.exists(), reason="needs the reference data: set NKF_JAX_TEST_DATA"
 )
+needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
+
+
+def ratio(a, b):
+    return 10 * np.log10(np.sum(np.square(a)) / (np.sum(np.square(b)) + 1e-30))
+
+
+def hiss(samples, seed=0):
+    return 1.5e-4 * np.random.default_rng(seed).standard_normal(samples)
+
+
+def in_room(signal, milliseconds, seed=0):
+    """An echo as loud as the signal, whose direct sound comes so much later."""
+    tail = 0.04 * np.random.default_rng(seed).standard_normal(2000) * np.exp(-np.arange(2000) / 350)
+    echo = convolve(signal, np.r_[1, tail])
+    return delayed(echo * rms(signal) / rms(echo), 16 * milliseconds)
 
 
 def scene(seconds=3, number=0):

@@ -1,6 +1,7 @@
 """The promises about the project's shape: public names, imports, formats and examples."""
 
 import ast
+import graphlib
 import inspect
 import json
 import re
@@ -14,47 +15,73 @@ from ml_collections import ConfigDict
 import nkf_jax
 import nkf_jax.networks
 from configs import smoke
+from nkf_jax.cli import main
 from nkf_jax.files import workdirs
+from nkf_jax.training.defaults import completed, with_defaults
 from nkf_jax.weights.load import load_model
 from tests.helpers import ROOT, curve, run, scene
 
 FIXTURES = ROOT / "tests" / "fixtures"
 LAYERS = (
-    {"errors", "markup"},
-    {"storage", "plugins"},
-    {"workdirs", "dsp", "compilation"},
-    {"networks", "plotting"},
-    {"filters"},
-    {"weights", "data"},
-    {"models", "arguments"},
-    {"engine"},
-    {"canceller"},
-    {"commands", "training"},
-    {"evaluation", "export"},
-    {"cli", "api"},
-    {"__init__", "__main__"},
-)
+    "cli", "evaluation", "training", "canceller", "backends", "data", "weights", "pipeline",
+    "filters", "networks", "dsp", "files",
+)  # fmt: skip
 
 
 def test_the_public_names():
-    assert nkf_jax.__all__ == ["Stream", "cancel", "train"]
-    options = ["sample_rate", "model", "delay", "suppress"]
+    assert nkf_jax.__all__ == ["Stream", "__version__", "cancel", "train"]
+    options = ["sample_rate", "model", "delay", "suppress", "backend"]
     assert list(inspect.signature(nkf_jax.cancel).parameters) == ["ref", "mic", *options]
-    assert list(inspect.signature(nkf_jax.Stream).parameters) == options
+    assert list(inspect.signature(nkf_jax.Stream).parameters) == [*options, "ref_channels"]
     public = {name for name in dir(nkf_jax.Stream) if not name.startswith("_")}
-    assert public == {"process", "flush", "reset", "latency"}
+    assert public == {"process", "play", "capture", "interrupt", "flush", "reset", "latency"}
 
 
-def test_imports_point_one_way():
-    rank = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "nkf_jax").rglob("*.py"):
-        own = path.relative_to(ROOT / "nkf_jax").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
-                top, *inner = f"{node.module}.{alias.name}".split(".")
-                assert top not in ("experiments", "configs", "tests")
-                if top == "nkf_jax" and inner[0] != own:
-                    assert rank[inner[0]] < rank[own], f"{path} imports {inner[0]}"
+def imports():
+    """For each module but the package's own three, the modules of the package that it imports."""
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p
+        for p in (ROOT / "nkf_jax").rglob("*.py")
+    }
+    found = {}
+    for module, path in paths.items():
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        names = [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
+        for node in (n for n in nodes if isinstance(n, ast.ImportFrom)):
+            whole = (f"{node.module}.{alias.name}" for alias in node.names)
+            names += [name if name in paths else node.module for name in whole]
+        assert not {name.split(".")[0] for name in names} & {"experiments", "configs", "tests"}
+        found[module] = {name for name in names if name.startswith("nkf_jax.")} - {"nkf_jax.errors"}
+    return {module: names for module, names in found.items() if path_of(module) in LAYERS}
+
+
+def path_of(module):
+    return [*module.split("."), ""][1]
+
+
+def test_imports_point_down_the_documented_list_with_no_cycle():
+    top = {path.name for path in (ROOT / "nkf_jax").iterdir() if path.name != "__pycache__"}
+    assert top == {*LAYERS, "__init__.py", "__main__.py", "errors.py", "py.typed"}
+    documented = re.findall(r"^\| `(\w+)/` ", (ROOT / "docs/architecture.md").read_text(), re.M)
+    assert tuple(documented) == LAYERS
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} <= set(LAYERS)
+    for module, names in imports().items():
+        for name in names:
+            assert LAYERS.index(path_of(name)) >= LAYERS.index(path_of(module)), (
+                f"{module} imports {name}"
+            )
+    graphlib.TopologicalSorter(imports()).prepare()
+
+
+def test_a_program_of_the_first_release_runs_and_sounds_the_same(tmp_path):
+    release = FIXTURES / "release-1"
+    run(release / "program.py", FIXTURES, tmp_path, 3, env={"PYTHONPATH": str(ROOT)})
+    np.testing.assert_allclose(
+        *(np.load(p / "outputs.npy") for p in (tmp_path, release)), atol=1e-4
+    )
+    loss = curve(tmp_path / "workdir", "validation_loss")
+    assert loss[3] == pytest.approx(loss[2], rel=0.01)
+    assert loss[3] != loss[2]
 
 
 def test_cancelling_imports_little_and_changes_no_setting():
@@ -62,7 +89,7 @@ def test_cancelling_imports_little_and_changes_no_setting():
 import os, sys, jax
 before = dict(os.environ), dict(jax.config.values)
 import nkf_jax, nkf_jax.cli
-nkf_jax.cancel([0.1], [0.1])
+nkf_jax.cancel([0.1], [0.1], model="paper", delay=0, backend="jax")
 assert before[0] == dict(os.environ) and before[1].items() <= jax.config.values.items()
 print(*sys.modules)
 """
@@ -80,7 +107,7 @@ print(*sys.modules)
 )
 def test_format_1_weights_open_and_sound_the_same(weights, output, step):
     assert load_model(FIXTURES / weights).provenance["step"] == step
-    ref, echo, near = scene(1)
+    ref, echo, near, _ = scene(1)
     out = nkf_jax.cancel(ref / 4, (echo + near) / 4, model=FIXTURES / weights, delay=0)
     np.testing.assert_allclose(out[::50], np.load(FIXTURES / output), atol=1e-4)
 
@@ -102,17 +129,17 @@ def test_a_format_1_checkpoint_resumes(tmp_path):
 def test_keys_added_since_do_not_lock_out_a_format_1_workdir():
     path, config = FIXTURES / "format-1" / "config.json", smoke.get_config()
     config.update(ConfigDict(workdirs.read_json(path)))
-    workdirs.require_same(path, workdirs.plain(config))
+    workdirs.require_same(path, workdirs.plain(completed(config)), complete=with_defaults)
     config.seed += 1
     with pytest.raises(ValueError, match="seed"):
-        workdirs.require_same(path, workdirs.plain(config))
+        workdirs.require_same(path, workdirs.plain(completed(config)), complete=with_defaults)
 
 
 def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def test_the_documented_gain_network_trains(tmp_path, monkeypatch):
+def test_the_documented_gain_network_trains_and_exports(tmp_path, monkeypatch):
     network, config_file = python_blocks("docs/architecture.md")
     (tmp_path / "plain_gru.py").write_text(network)
     monkeypatch.setattr(nkf_jax.networks, "__path__", [*nkf_jax.networks.__path__, str(tmp_path)])
@@ -121,8 +148,13 @@ def test_the_documented_gain_network_trains(tmp_path, monkeypatch):
     nkf_jax.train(namespace["get_config"](), tmp_path / "run")
     loss = curve(tmp_path / "run", "validation_loss")
     assert loss[180] < loss[0]
-    ref, echo, _ = scene(1)
-    assert nkf_jax.cancel(ref / 4, echo / 4, model=tmp_path / "run").std() < echo.std() / 4
+    ref, echo, _, _ = scene(1)
+    assert (
+        nkf_jax.cancel(ref / 4, echo / 4, model=tmp_path / "run", backend="native").std()
+        < echo.std() / 4
+    )
+    assert main(["export", "--format=c", f"--model={tmp_path}/run", "-o", str(tmp_path)]) == 0
+    assert "void nkf_process(" in (tmp_path / "nkf.c").read_text()
     del sys.modules["nkf_jax.networks.plain_gru"]
 
 

@@ -7,39 +7,44 @@ from typing import NamedTuple
 
 from nkf_jax.backends.c import library
 from nkf_jax.backends.c.errors import BuildError
-from nkf_jax.backends.program import Compiled, Request, Stage
+from nkf_jax.backends.program import Compiled, Job, Request
 
 BACKENDS = ("auto", "native", "jax")
 
 _compiling = threading.Lock()
+_native = functools.lru_cache(maxsize=64)(library.compile_stage)
 
 
 class Program(NamedTuple):
-    sample_rate: int
     clean: Compiled
     track: Compiled | None
     """None for a fixed delay."""
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(request: Request, stage: Stage, backend: str) -> Compiled:
-    if backend == "auto":
-        try:
-            return _compile(request, stage, "native")
-        except BuildError as error:
-            if stage == "clean":
-                logging.getLogger("nkf_jax").warning("notice: running on JAX, since %s", error)
-            return _compile(request, stage, "jax")
-    if backend == "native":
-        return library.compile_stage(request, stage)
+def _on_jax(job: Job, live: bool) -> Compiled:
     from nkf_jax.backends.jax import runner
 
-    return runner.compile_stage(request, stage)
+    return runner.compile_stage(job, live)
 
 
-def make_program(request: Request, backend: str, tracks: bool) -> Program:
-    """Everything is compiled before this returns."""
+@functools.lru_cache(maxsize=64)
+def _builds(request: Request) -> bool:
+    try:
+        return _native(request).library is not None
+    except BuildError as error:
+        logging.getLogger("nkf_jax").warning("notice: running on JAX, since %s", error)
+        return False
+
+
+def make_program(request: Request, backend: str, tracks: bool, live: bool) -> Program:
+    """Everything is compiled before this returns. `live` expects one hop at a time."""
     with _compiling:
-        clean = _compile(request, "clean", backend)
-        track = _compile(request, "track", backend) if tracks else None
-    return Program(request.sample_rate, clean, track)
+        native = backend == "native" or (backend == "auto" and _builds(request))
+        compile_ = _native if native else functools.partial(_on_jax, live=live)
+        clean = compile_(request)
+        if not tracks:
+            return Program(clean, None)
+        # Models of the same sizes share a tracker.
+        track = compile_(clean.sizes._replace(rehearses=0))
+        return Program(clean, track._replace(sizes=clean.sizes))

@@ -2,15 +2,12 @@
 
 import ctypes
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.weights.find import ModelFile
-
-Stage = Literal["track", "clean"]
-"""See `nkf_jax.pipeline.stages`."""
 
 Run = Callable[
     [Float[np.ndarray, "rows samples"], Float[np.ndarray, "steps controls"]],
@@ -20,8 +17,9 @@ Run = Callable[
 
 
 class Sizes(NamedTuple):
-    """In samples."""
+    """Lengths are in samples."""
 
+    sample_rate: int
     window: int
     hop: int
     block: int
@@ -44,6 +42,11 @@ class Request(NamedTuple):
     sample_rate: int
     ref_channels: int
     suppress: bool
+
+
+Job = Request | Sizes
+"""A request stands for its `clean` stage, and sizes for their `track` stage: see
+`nkf_jax.pipeline.stages`."""
 
 
 class Compiled(NamedTuple):

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.experimental
 import jax.numpy as jnp
+import numpy as np
 
 from nkf_jax.backends.jax.lanes import in_lanes
-from nkf_jax.backends.program import Request, Sizes, Stage
+from nkf_jax.backends.program import Job, Sizes
+from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.pipeline.aligner.geometry import make_geometry
 from nkf_jax.pipeline.stages import Input, clean_stage, track_stage
@@ -37,20 +39,32 @@ def usual_settings() -> Iterator[None]:
         yield
 
 
-def traceable(request: Request, stage: Stage) -> Traceable:
-    model = open_model(request.file)
-    layout = make_layout(model.config, request.sample_rate, request.ref_channels)
-    layout, geometry = layout._replace(over_bins=in_lanes), make_geometry(layout)
-    sizes = Sizes(layout.window, layout.hop, geometry.block, geometry.longest_delay, layout.ref_channels, int(takes(model.config).cues))
-    if stage == "track":
-        filter_: Any = track_stage(layout)
-        shapes = (layout.ref_channels + 1, geometry.block), (0,)
-    else:
-        filter_ = clean_stage(model.config, layout, request.suppress)
-        shapes = (layout.ref_channels + 1, layout.hop), (CONTROLS,)
-    given = Input._make(jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes)
+def _given(rows: int, samples: int, controls: int) -> Input:
+    return Input._make(jax.ShapeDtypeStruct(s, jnp.float32) for s in ((rows, samples), (controls,)))
 
-    def step(state: Any, given: Input) -> tuple[Any, jax.Array]:
-        return filter_.step(jax.tree.map(jnp.asarray, model.params), state, given)
 
-    return Traceable(sizes, filter_.init, step, given)
+def traceable(job: Job) -> Traceable:
+    if isinstance(job, Sizes):
+        tracker = track_stage(Layout(job.sample_rate, job.window, job.hop, np.zeros(0)))
+        step = functools.partial(tracker.step, {})
+        return Traceable(job, tracker.init, step, _given(job.ref_channels + 1, job.block, 0))
+
+    config, params, _ = open_model(job.file)
+    layout = make_layout(config, job.sample_rate, job.ref_channels)._replace(over_bins=in_lanes)
+    geometry, cleaner = make_geometry(layout), clean_stage(config, layout, job.suppress)
+    sizes = Sizes(
+        sample_rate=job.sample_rate,
+        window=layout.window,
+        hop=layout.hop,
+        block=geometry.block,
+        longest_delay=geometry.longest_delay,
+        ref_channels=layout.ref_channels,
+        rehearses=int(takes(config).cues),
+    )
+
+    def with_weights(state: Any, given: Input) -> tuple[Any, jax.Array]:
+        return cleaner.step(jax.tree.map(jnp.asarray, params), state, given)
+
+    return Traceable(
+        sizes, cleaner.init, with_weights, _given(layout.ref_channels + 1, layout.hop, CONTROLS)
+    )

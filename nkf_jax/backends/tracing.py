@@ -49,7 +49,7 @@ def evaluate(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """What JAX itself makes of the operation."""
     primitive = equation.primitive
     if primitive.name in _DERIVATIVE_RULES:
-        variables = [v for v in dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal))]
+        variables = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
         given = {id(v): x for v, x in zip(equation.invars, operands, strict=True)}
         body = equation.params.get("jaxpr") or equation.params["call_jaxpr"].jaxpr
         alone = body.replace(

@@ -99,9 +99,9 @@ class FixedAlignment(Alignment):
 class LiveAlignment(Alignment):
     """A verdict holds from the hop that completes its block. `runtime/live.c` does the same."""
 
-    def __init__(self, tracker: Compiled, sample_rate: int, channels: int) -> None:
+    def __init__(self, tracker: Compiled, channels: int) -> None:
         super().__init__(tracker.sizes, channels)
-        self._run, self._sample_rate = tracker.start(), sample_rate
+        self._run = tracker.start()
         self._untracked = self._waiting
         self._verdicts = np.zeros((1, _FIELDS), np.float32)
 
@@ -114,8 +114,10 @@ class LiveAlignment(Alignment):
         untracked, verdicts = np.concatenate([self._untracked, signals], axis=1), self._verdicts
         if tracked := untracked.shape[1] // block * block:
             verdicts = np.concatenate([verdicts, track(self._run, self.sizes, untracked)])
-            self.findings.note(verdicts[1:], self._sample_rate)
-        latest, controls[:, _FIELDS] = np.divmod(np.arange(first, first + len(controls)), block // hop)
+            self.findings.note(verdicts[1:], self.sizes.sample_rate)
+        latest, controls[:, _FIELDS] = np.divmod(
+            np.arange(first, first + len(controls)), block // hop
+        )
         controls[:, :_FIELDS] = verdicts[latest]
         self._untracked, self._verdicts = untracked[:, tracked:].copy(), verdicts[-1:].copy()
         return aligned

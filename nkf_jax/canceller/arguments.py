@@ -50,7 +50,9 @@ def check_backend(backend: Any) -> str:
 
 
 def check_channels(count: Any, name: str) -> int:
-    if isinstance(count, bool) or not (isinstance(count, numbers.Integral) and 1 <= int(count) <= MAX_CHANNELS):
+    if isinstance(count, bool) or not (
+        isinstance(count, numbers.Integral) and 1 <= int(count) <= MAX_CHANNELS
+    ):
         raise InputError(f"{name} must be a whole number from 1 to {MAX_CHANNELS}, not {count!r}")
     return int(count)
 
@@ -82,7 +84,11 @@ def _to_floats(signal: Any, name: str) -> np.ndarray:
 
 def to_samples(signal: Any, name: str) -> Float[np.ndarray, "samples *channels"]:
     """Float32, with int16 and int32 scaled to a full scale of 1."""
-    array = signal if type(signal) is np.ndarray and signal.dtype == np.float32 else _to_floats(signal, name)
+    array = (
+        signal
+        if type(signal) is np.ndarray and signal.dtype == np.float32
+        else _to_floats(signal, name)
+    )
     if array.ndim != 1 and not (array.ndim == 2 and 1 <= array.shape[1] <= MAX_CHANNELS):
         raise InputError(shape_error(name, array))
     check_level(array, name)
@@ -105,7 +111,9 @@ def chunk_samples(chunk: Any, name: str, channels: int) -> Float[np.ndarray, "sa
         return to_samples(chunk, name)
     data = bytes(memoryview(chunk))
     if len(data) % (2 * channels):
-        raise InputError(f"{name} has {len(data)} bytes: 16-bit PCM needs a multiple of {2 * channels}")
+        raise InputError(
+            f"{name} has {len(data)} bytes: 16-bit PCM needs a multiple of {2 * channels}"
+        )
     samples = np.frombuffer(data, "<i2") / np.float32(1 << 15)
     return samples if channels == 1 else samples.reshape(-1, channels)
 

@@ -6,32 +6,40 @@ from jaxtyping import Float
 from nkf_jax.backends.c.library import NativeLive
 from nkf_jax.backends.choice import Program, make_program
 from nkf_jax.backends.program import Request
-from nkf_jax.weights.find import ModelName, find_model
 from nkf_jax.canceller.alignment import Aligned, Alignment, FixedAlignment, LiveAlignment
 from nkf_jax.canceller.look_ahead import FileAlignment
 from nkf_jax.dsp.signals import Block
+from nkf_jax.weights.find import ModelName, find_model
 
 
 def prepare(
-    model: ModelName, sample_rate: int, ref_channels: int, suppress: bool, backend: str, delay_ms: float | None
+    model: ModelName,
+    sample_rate: int,
+    ref_channels: int,
+    suppress: bool,
+    backend: str,
+    delay_ms: float | None,
+    live: bool,
 ) -> Program:
     """No model takes more than two loudspeakers apart."""
     request = Request(find_model(model), sample_rate, 2 if ref_channels == 2 else 1, suppress)
-    return make_program(request, backend, tracks=delay_ms is None)
+    return make_program(request, backend, delay_ms is None, live)
 
 
 class Engine:
     """Output comes in whole hops, and starts at the microphone's first sample."""
 
-    def __init__(self, program: Program, channels: int, delay_ms: float | None, look_ahead: bool) -> None:
+    def __init__(
+        self, program: Program, channels: int, delay_ms: float | None, look_ahead: bool
+    ) -> None:
         self._sizes = sizes = program.clean.sizes
         self.alignment: Alignment
         if program.track is None:
-            delay = round((delay_ms or 0) * program.sample_rate / 1000)
+            delay = round((delay_ms or 0) * sizes.sample_rate / 1000)
             self.alignment = FixedAlignment(sizes, channels, delay)
         else:
             kind = FileAlignment if look_ahead else LiveAlignment
-            self.alignment = kind(program.track, program.sample_rate, channels)
+            self.alignment = kind(program.track, channels)
         self._cleaners = [program.clean.start() for _ in range(channels)]
         self._received = self._cleaned = 0
 
@@ -42,7 +50,11 @@ class Engine:
 
     def finish(self, later_ref: Block | None = None) -> Block:
         """The rest of the output. `later_ref` is what was played after the microphone's end."""
-        rows = np.zeros((self._sizes.ref_channels, 0), np.float32) if later_ref is None else self._rows(later_ref)
+        rows = (
+            np.zeros((self._sizes.ref_channels, 0), np.float32)
+            if later_ref is None
+            else self._rows(later_ref)
+        )
         padding = self._sizes.lag + -(self._received + self._sizes.lag) % self._sizes.hop
         return self._clean(self.alignment.finish(rows, padding))
 

@@ -44,11 +44,11 @@ def _heard(chapter: _Chapter) -> int:
 class FileAlignment(Alignment):
     """It holds about a minute and a half of the signals."""
 
-    def __init__(self, tracker: Compiled, sample_rate: int, channels: int) -> None:
+    def __init__(self, tracker: Compiled, channels: int) -> None:
         super().__init__(tracker.sizes, channels)
-        self._start_scout, self._rate = tracker.start, sample_rate
+        self._start_scout, self._rate = tracker.start, self.sizes.sample_rate
         self._scout = tracker.start()
-        self._reach = int(MAX_OFFSET_SECONDS * sample_rate)
+        self._reach = int(MAX_OFFSET_SECONDS * self._rate)
         self._length = _CHAPTER_BLOCKS * self.sizes.block
         self._pieces = [self._waiting]
         self._before = self._ahead = self._offset = 0
@@ -88,7 +88,9 @@ class FileAlignment(Alignment):
         released = self._release(chapter)
         if self._pending is None and self.sizes.rehearses:
             longest = self.sizes.longest_delay
-            self._earlier_ref = _cut(held[: self.sizes.ref_channels], -chapter.offset - longest, longest)
+            self._earlier_ref = _cut(
+                held[: self.sizes.ref_channels], -chapter.offset - longest, longest
+            )
         self._pending = chapter._replace(signals=chapter.signals[:, :length])
         dropped = max(self._before + length - self._reach, 0)
         self._pieces, self._before = [held[:, dropped:]], self._before + length - dropped
@@ -97,7 +99,10 @@ class FileAlignment(Alignment):
 
     def _scouted(self, held: Rows, length: int) -> _Chapter:
         refs, block, longest = self.sizes.ref_channels, self.sizes.block, self.sizes.longest_delay
-        ref, mic = held[:refs, : self._before + length + self._reach], _cut(held[refs:], self._before, length)
+        ref, mic = (
+            held[:refs, : self._before + length + self._reach],
+            _cut(held[refs:], self._before, length),
+        )
         stretch = coarse.make_stretch(ref.mean(axis=0), mic.mean(axis=0), self._before, self._rate)
         copy = coarse.find_copy(stretch, self._offset, longest)
         self.findings.own_voice |= copy is not None
@@ -117,7 +122,9 @@ class FileAlignment(Alignment):
                 self._scout, self._offset, chapter = scout, offset, other
         return chapter
 
-    def _better_offset(self, stretch: coarse.Stretch, chapter: _Chapter, copy: coarse.Peak | None) -> int | None:
+    def _better_offset(
+        self, stretch: coarse.Stretch, chapter: _Chapter, copy: coarse.Peak | None
+    ) -> int | None:
         last, longest = Verdict(*chapter.verdicts[-1]), self.sizes.longest_delay
         earliest, latest = MARGIN_SECONDS * self._rate, longest - self.sizes.block
         if self._searched and _heard(chapter) >= _HEARD_BLOCKS:
@@ -126,9 +133,14 @@ class FileAlignment(Alignment):
                 return None
             return int(self._offset + last.arrival - _ROOM_TO_DRIFT_SECONDS * self._rate)
         correlation = coarse.Correlation(stretch, True, -self._reach, self._reach)
-        best, within = correlation.peak(), correlation.peak(self._offset + earliest, self._offset + latest)
+        best, within = (
+            correlation.peak(),
+            correlation.peak(self._offset + earliest, self._offset + latest),
+        )
         self._searched |= best.counts
-        self.findings.swapped |= best.counts and best.rings_backwards and -longest < best.lag < -earliest / 3
+        self.findings.swapped |= (
+            best.counts and best.rings_backwards and -longest < best.lag < -earliest / 3
+        )
         if copy and abs(best.lag - copy.lag) < earliest:
             return None
         if not best.counts or best.prominence < 1.3 * within.prominence:
@@ -141,7 +153,9 @@ class FileAlignment(Alignment):
             return []
         hop, block = self.sizes.hop, self.sizes.block
         continues = following is not None and following.offset == chapter.offset
-        known = np.vstack([chapter.verdicts, *([following.verdicts] if following and continues else [])])
+        known = np.vstack(
+            [chapter.verdicts, *([following.verdicts] if following and continues else [])]
+        )
         verdicts = back_dated(known, block, self._delay)[: len(chapter.verdicts)]
         proven = continues and Verdict(*known[-1]).found
         self._delay = float(Verdict(*verdicts[-1]).delay) if proven else None

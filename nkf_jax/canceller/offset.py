@@ -78,7 +78,9 @@ def make_stretch(ref: Signal, mic: Signal, before: int, sample_rate: int) -> Str
     # With all blocks about as loud, no single click can make a peak.
     ref_gains, mic_gains = ((p + 0.01 * p.mean()) ** -0.5 for p in (ref_powers, mic_powers))
     parts = _scaled(ref, loud * ref_gains), _scaled(ref, ~loud * ref_gains)
-    return Stretch(*parts, _scaled(mic, mic_gains), before // factor, factor, float(mic_level / ref_level))
+    return Stretch(
+        *parts, _scaled(mic, mic_gains), before // factor, factor, float(mic_level / ref_level)
+    )
 
 
 def _fast_size(least: int) -> int:
@@ -97,26 +99,36 @@ class Correlation:
         before = stretch.before - start
         self._first, last = max(self._first, before - len(ref)), min(last, before + len(mic))
         size = _fast_size(max(len(ref) + last - before, len(mic) + before - self._first, 2))
-        self._values = np.zeros(1, np.float32)
+        self._values: np.ndarray = np.zeros(1, np.float32)
         if ref.any() and mic.any() and last > self._first:
             # NumPy would convert unscaled float32 input to float64 on the way.
-            cross = np.fft.rfft(mic, size, norm="ortho") * np.fft.rfft(ref, size, norm="ortho").conj()
+            cross = (
+                np.fft.rfft(mic, size, norm="ortho") * np.fft.rfft(ref, size, norm="ortho").conj()
+            )
             magnitude = np.abs(cross)
             circular = np.fft.irfft(cross / (magnitude + 0.02 * magnitude.mean() + 1e-30), size)
             self._values = np.roll(circular, before - self._first)[: last - self._first] ** 2
 
     def peak(self, earliest: float = -np.inf, latest: float = np.inf) -> Peak:
         values = self._values
-        low, high = np.clip(np.array([earliest, latest]) / self._factor - self._first, 0, len(values))
+        low, high = np.clip(
+            np.array([earliest, latest]) / self._factor - self._first, 0, len(values)
+        )
         at = int(low) + int(values[int(low) : int(high)].argmax()) if high >= low + 1 else None
         if at is None:
             return Peak(0, 0.0, False)
         around = values[max(at - 50 * _RING, 0) : at + 50 * _RING].mean() + 1e-30
         before, after = (
-            (side - around).sum() for side in (values[max(at - _RING, 0) : max(at - 2, 0)], values[at + 3 : at + _RING + 1])
+            (side - around).sum()
+            for side in (
+                values[max(at - _RING, 0) : max(at - 2, 0)],
+                values[at + 3 : at + _RING + 1],
+            )
         )
         backwards = before > 2 * max(after, 0) + 0.15 * values[at]
-        return Peak((self._first + at) * self._factor, float(np.sqrt(values[at] / around)), bool(backwards))
+        return Peak(
+            (self._first + at) * self._factor, float(np.sqrt(values[at] / around)), bool(backwards)
+        )
 
 
 def find_copy(stretch: Stretch, offset: int, reach: int) -> Peak | None:
@@ -125,16 +137,22 @@ def find_copy(stretch: Stretch, offset: int, reach: int) -> Peak | None:
     if not faint.counts:
         return None
     near = 8 * stretch.factor
-    loud = Correlation(stretch, True, offset - reach, offset + reach).peak(faint.lag - near, faint.lag + near)
+    loud = Correlation(stretch, True, offset - reach, offset + reach).peak(
+        faint.lag - near, faint.lag + near
+    )
     # While the far end is silent, the copy is all there is in the reference.
     only_copy = faint.rings_backwards and stretch.gain > _FAINT
     return faint if only_copy or loud.prominence < 0.3 * faint.prominence else None
 
 
-def without_copy(ref: Float[np.ndarray, "channels samples"], mic: Signal, lag: int, block: int) -> np.ndarray:
+def without_copy(
+    ref: Float[np.ndarray, "channels samples"], mic: Signal, lag: int, block: int
+) -> np.ndarray:
     """Mutes the reference wherever the microphone, `lag` samples later, explains all of it."""
     ref_powers, heard = block_powers(ref.mean(axis=0), block), block_powers(mic, block)
-    heard = np.convolve(heard, np.r_[np.zeros(round(lag / block)), 0.5, 0.6 ** np.arange(12)])[1 : len(heard) + 1]
+    heard = np.convolve(heard, np.r_[np.zeros(round(lag / block)), 0.5, 0.6 ** np.arange(12)])[
+        1 : len(heard) + 1
+    ]
     ratios = ref_powers / (heard + 1e-30)
     talking = heard > 0.3 * heard.mean()
     if not talking.any():

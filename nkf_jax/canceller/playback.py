@@ -71,5 +71,7 @@ class Playback:
     def _drain(self) -> None:
         """A resampler holds back a reply's last milliseconds until it is told of the end."""
         if self._resampler:
-            self._append(self._resampler.resample_chunk(np.zeros((0, self._channels), np.float32), last=True))
+            self._append(
+                self._resampler.resample_chunk(np.zeros((0, self._channels), np.float32), last=True)
+            )
             self._resampler = None

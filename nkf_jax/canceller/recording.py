@@ -59,10 +59,18 @@ def cancel(
         if signal.ndim == 2 and 0 < len(signal) < signal.shape[1]:
             raise InputError(arguments.shape_error(name, signal))
     played, heard = arguments.columns(ref), arguments.columns(mic)
-    program = prepare(model, sample_rate, played.shape[1], bool(suppress), backend, delay_ms)
+    program = prepare(
+        model, sample_rate, played.shape[1], bool(suppress), backend, delay_ms, live=False
+    )
     if played.shape[1] > program.clean.sizes.ref_channels:
         warnings.warn(f"ref has {played.shape[1]} channels, and is mixed down to one", stacklevel=2)
 
-    engine, alongside = Engine(program, heard.shape[1], delay_ms, look_ahead=True), fit_length(played, len(mic))
-    blocks = [engine.push(alongside[i : i + _BLOCK], heard[i : i + _BLOCK]) for i in range(0, len(mic), _BLOCK)]
+    engine, alongside = (
+        Engine(program, heard.shape[1], delay_ms, look_ahead=True),
+        fit_length(played, len(mic)),
+    )
+    blocks = [
+        engine.push(alongside[i : i + _BLOCK], heard[i : i + _BLOCK])
+        for i in range(0, len(mic), _BLOCK)
+    ]
     return np.concatenate([*blocks, engine.finish(played[len(mic) :])]).reshape(mic.shape)

@@ -49,7 +49,15 @@ class Stream:
         sample_rate, backend = arguments.check_rate(sample_rate), arguments.check_backend(backend)
         self._delay_ms = arguments.check_delay(delay, look_ahead=False)
         self._ref_channels = arguments.check_channels(ref_channels, "ref_channels")
-        self._program = prepare(model, sample_rate, self._ref_channels, bool(suppress), backend, self._delay_ms)
+        self._program = prepare(
+            model,
+            sample_rate,
+            self._ref_channels,
+            bool(suppress),
+            backend,
+            self._delay_ms,
+            live=True,
+        )
         self._playback = Playback(sample_rate, self._program.clean.sizes.ref_channels)
         self.reset()
 
@@ -79,7 +87,11 @@ class Stream:
 
     def play(self, ref_chunk: Any, sample_rate: int | None = None) -> None:
         """Queues what the loudspeaker is going to play: up to 10 minutes, at any sample rate."""
-        rate = self._program.sample_rate if sample_rate is None else arguments.check_rate(sample_rate)
+        rate = (
+            self._program.clean.sizes.sample_rate
+            if sample_rate is None
+            else arguments.check_rate(sample_rate)
+        )
         self._playback.add(self._reference(ref_chunk), rate)
 
     def capture(self, mic_chunk: Any) -> Samples | bytes:
@@ -93,7 +105,10 @@ class Stream:
 
     def flush(self) -> Samples | bytes:
         """Returns the last `latency` samples, as the last chunk was returned, and resets."""
-        tail, as_bytes = self._live.finish().reshape(self.latency, *(self._channel_shape or ())), self._gives_bytes
+        tail, as_bytes = (
+            self._live.finish().reshape(self.latency, *(self._channel_shape or ())),
+            self._gives_bytes,
+        )
         self.reset()
         return arguments.to_pcm(tail) if as_bytes else tail
 
@@ -102,7 +117,9 @@ class Stream:
         ref = arguments.columns(arguments.chunk_samples(chunk, "ref_chunk", self._ref_channels))
         (samples, channels), taken = ref.shape, self._program.clean.sizes.ref_channels
         if samples and 1 < self._ref_channels != channels:
-            raise InputError(f"ref_chunk has {channels} channel(s), and ref_channels is {self._ref_channels}")
+            raise InputError(
+                f"ref_chunk has {channels} channel(s), and ref_channels is {self._ref_channels}"
+            )
         if channels == taken:
             return ref
         if samples and not self._warned:

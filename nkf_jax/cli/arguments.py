@@ -3,21 +3,23 @@
 import argparse
 import contextlib
 import io
+import os
 import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn, cast
 
+from nkf_jax import __version__
+from nkf_jax.backends.cache import entry_path
+from nkf_jax.backends.choice import BACKENDS
 from nkf_jax.canceller import arguments
+from nkf_jax.cli.cancel import clean_recording
+from nkf_jax.cli.messages import discard, say
 from nkf_jax.cli.options import Options
 from nkf_jax.cli.stream import FORMATS, clean_pipe
-from nkf_jax.cli.cancel import clean_recording
-from nkf_jax import __version__
-from nkf_jax.backends.choice import BACKENDS
-from nkf_jax.cli.messages import discard, say
-from nkf_jax.weights.find import NAMES
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.weights.find import NAMES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -100,7 +102,9 @@ def _parser() -> argparse.ArgumentParser:
     _add_signals(stream)
 
     export = command("export", "write a model as ONNX, C or WebAssembly", _export)
-    export.add_argument("--format", choices=("onnx", "c", "wasm"), default="onnx", help="default: onnx")
+    export.add_argument(
+        "--format", choices=("onnx", "c", "wasm"), default="onnx", help="default: onnx"
+    )
     export.add_argument("--ref-channels", type=int, default=1, help="loudspeakers; default: 1")
     export.add_argument("-o", "--output", type=Path, required=True, help="FILE.onnx, or a folder")
     export.add_argument("--sample-rate", type=int, default=16000, help="default: 16000")
@@ -115,7 +119,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _options(args: argparse.Namespace, look_ahead: bool) -> Options:
     delay_ms = arguments.check_delay(args.delay, look_ahead)
-    return Options(args.model, delay_ms, args.suppress, args.ref_channel, args.mic_channel, args.backend)
+    return Options(
+        args.model, delay_ms, args.suppress, args.ref_channel, args.mic_channel, args.backend
+    )
 
 
 def _cancel(args: argparse.Namespace) -> None:
@@ -147,7 +153,7 @@ def _stream(args: argparse.Namespace) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    from nkf_jax.cli.export import export
+    from nkf_jax.backends.export import export
 
     rate = arguments.check_rate(args.sample_rate, "--sample-rate")
     export(args.model, args.format, args.output, rate, args.ref_channels, args.suppress)
@@ -161,6 +167,9 @@ def _download(args: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
+    if args.run in (_cancel, _stream) and "jax" not in sys.modules and (path := entry_path("XLA")):
+        # Where no C can be built, JAX's own cache saves a later run most of its start.
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{path}.xla")
     # Unwinding removes a partly written output. Only the main thread can ask for that.
     with contextlib.suppress(ValueError):
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

@@ -27,7 +27,9 @@ class _Choice(NamedTuple):
     channels: list[int]
 
 
-def _choose(path: Path, tracks: list[Track], chosen: tuple[int, ...], taken: tuple[int, ...]) -> _Choice:
+def _choose(
+    path: Path, tracks: list[Track], chosen: tuple[int, ...], taken: tuple[int, ...]
+) -> _Choice:
     """Channels are counted on through the tracks. Left open, they are one track's."""
     owners = [(track, channel) for track in tracks for channel in range(track.channels)]
     picked = [owners[i] for i in choose_channels(str(path), len(owners), chosen, taken)]
@@ -97,7 +99,15 @@ def clean_recording(
         write = stack.enter_context(
             audio_writer(out_path, rate, len(mic.channels), mic.track.subtype, mic.track.frames)
         )
-        program = prepare(options.model, rate, len(ref.channels), options.suppress, options.backend, options.delay_ms)
+        program = prepare(
+            options.model,
+            rate,
+            len(ref.channels),
+            options.suppress,
+            options.backend,
+            options.delay_ms,
+            live=False,
+        )
         engine = Engine(program, len(mic.channels), options.delay_ms, look_ahead=True)
         likeness, reference = Likeness(), _Reference(ref_blocks, len(ref.channels))
         for heard in _picked(mic_path, mic_blocks, mic.channels):
@@ -106,5 +116,7 @@ def clean_recording(
             write(engine.push(played, heard))
         write(engine.finish(reference.take(int(MAX_OFFSET_SECONDS * rate))))
 
-    for line in announce_mix_down(len(ref.channels), program) + describe_delay(engine, program, likeness):
+    for line in announce_mix_down(len(ref.channels), program) + describe_delay(
+        engine, program, likeness
+    ):
         say(line)

@@ -30,7 +30,15 @@ def clean_pipe(
     wants_ref = options.ref_channels or (() if options.mic_channels else (1,))
     refs = choose_channels(name, channels, wants_ref, options.mic_channels)
     mics = choose_channels(name, channels, options.mic_channels, wants_ref)
-    program = prepare(options.model, sample_rate, len(refs), options.suppress, options.backend, options.delay_ms)
+    program = prepare(
+        options.model,
+        sample_rate,
+        len(refs),
+        options.suppress,
+        options.backend,
+        options.delay_ms,
+        live=True,
+    )
     engine = Engine(program, len(mics), options.delay_ms, look_ahead=False)
     for line in announce_mix_down(len(refs), program):
         say(line)

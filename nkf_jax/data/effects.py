@@ -8,10 +8,8 @@ import scipy.signal
 import soxr
 
 from nkf_jax.data.scenes import decibels
-from nkf_jax.dsp.signals import rms
-from nkf_jax.dsp.signals import Signal
-from nkf_jax.dsp.signals import fit_length
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp.signals import Signal, fit_length, rms
 
 Rng = np.random.Generator
 _BLOCK = 128

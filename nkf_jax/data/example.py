@@ -4,9 +4,9 @@ import numpy as np
 
 from nkf_jax.data import rooms
 from nkf_jax.data.scenes import Scene, convolve, make_scene
-from nkf_jax.dsp.signals import rms
-from nkf_jax.data.synthetic import speech_like
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.data.synthetic import speech_like
+from nkf_jax.dsp.signals import rms
 
 
 def demo_scene(seconds: float = 10.0, delay_ms: float = 120.0, seed: int = 0) -> Scene:

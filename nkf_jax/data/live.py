@@ -109,7 +109,9 @@ def as_heard_live(
             _jump(rng, line, scene, hop, config)
         elif rng.random() < config.wrong_delay:
             _wrong_delay(rng, line, hop)
-        early = _brought_forward(scene.ref, line.error + np.minimum(line.applied, LEAD_SECONDS), hop)
+        early = _brought_forward(
+            scene.ref, line.error + np.minimum(line.applied, LEAD_SECONDS), hop
+        )
         scene = scene._replace(ref=_brought_forward(scene.ref, line.error, hop))
         lead = lead_cue(_hop_powers(early, hop), _hop_powers(scene.ref, hop))
     return scene, Cues(lead, line.caution, line.moved)  # type: ignore[arg-type]

@@ -6,11 +6,10 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from nkf_jax.data.corpus import Corpus
-from nkf_jax.data.sources import Source
-from nkf_jax.data.sources import either
-from nkf_jax.data.simulator import Sources, device_scene, talker_source
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import Scene, linear_scene
+from nkf_jax.data.simulator import Sources, device_scene, talker_source
+from nkf_jax.data.sources import Source, either
 from nkf_jax.data.synthetic import speech_like
 
 
@@ -43,7 +42,9 @@ def make_samplers(config: ConfigDict) -> tuple[Sampler, Sampler]:
     speech: tuple[Source, ...] = split_speech(config.speech, config.validation_share)
     if config.voices:
         voices = split_speech(config.voices, config.validation_share)
-        speech = tuple(either(*pair, config.voices_share) for pair in zip(speech, voices, strict=True))
+        speech = tuple(
+            either(*pair, config.voices_share) for pair in zip(speech, voices, strict=True)
+        )
     rooms = tuple(room_source(kind) for kind in config.linear.rooms)
 
     def sampler(voices: Source) -> Sampler:

@@ -6,28 +6,26 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 import scipy.signal
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 from ml_collections import ConfigDict
 
 from nkf_jax.data.sources import Source
-from nkf_jax.dsp.signals import rms
-from nkf_jax.dsp.signals import Signal
+from nkf_jax.dsp.signals import Signal, rms
 
 _HANGOVER = 2400
 """Samples. A voice counts as active through gaps this short."""
 
 
 class Scene(NamedTuple):
-    ref: Float[np.ndarray | Array, "*rows samples"]
-    """Two loudspeakers make an axis of their own, just before the samples."""
-    echo: Float[np.ndarray | Array, "*scenes samples"]
-    near: Float[np.ndarray | Array, "*scenes samples"]
+    ref: Float[np.ndarray, "*channels samples"]
+    echo: Float[np.ndarray, " samples"]
+    near: Float[np.ndarray, " samples"]
     """Everything that a perfect canceller keeps: the near-end voice and its background."""
-    talking: Bool[np.ndarray | Array, "*scenes samples"]
+    talking: Bool[np.ndarray, " samples"]
     """Where that voice is active."""
 
     @property
-    def mic(self) -> Float[np.ndarray | Array, "*scenes samples"]:
+    def mic(self) -> Float[np.ndarray, " samples"]:
         return self.echo + self.near
 
 
@@ -37,10 +35,6 @@ def make_scene(ref: np.ndarray, echo: Signal, near: Signal, voice: Signal | None
     voice = np.abs(near if voice is None else voice)
     talking = scipy.ndimage.maximum_filter1d(voice > 0.03 * voice.max(initial=0), _HANGOVER)
     return Scene(ref, echo, near, talking)
-
-
-def stack_scenes(scenes: Sequence[Scene]) -> Scene:
-    return Scene(*(np.stack(signals) for signals in zip(*scenes, strict=True)))
 
 
 def decibels(rng: np.random.Generator, limits: tuple[float, float]) -> float:

@@ -10,20 +10,11 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from nkf_jax.data import effects
-from nkf_jax.data.sources import Source
 from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
-from nkf_jax.data.sources import SPEECH_RMS
-from nkf_jax.data.synthetic import coloured_noise
-from nkf_jax.data.synthetic import music_like
-from nkf_jax.dsp.signals import rms
-from nkf_jax.data.synthetic import speech_like
-from nkf_jax.data.synthetic import tones
+from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.data.stereo import stereo_reference
-from nkf_jax.dsp.signals import Signal
-from nkf_jax.dsp.signals import delayed
-from nkf_jax.dsp.signals import fit_length
-from nkf_jax.dsp.signals import resample
-from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.data.synthetic import coloured_noise, music_like, speech_like, tones
+from nkf_jax.dsp.signals import Signal, delayed, fit_length, resample, rms
 
 _FLAWS = frozenset({
     "limiter", "saturation", "rattle", "volume_step", "wandering_gain", "drift", "slip",
@@ -139,9 +130,7 @@ def _echo(draw: _Draw, ref: Signal) -> Signal:
         for _ in range(2):
             weight = effects.slow_curve(rng, draw.samples, np.exp(rng.uniform(-2.3, 0.4)))
             echo = echo + decibels(rng, depth) * weight * convolve(played, draw.room())
-    echo = draw.apply(
-        echo, patchy_suppression=effects.patchy_suppression, ducking=effects.ducking
-    )
+    echo = draw.apply(echo, patchy_suppression=effects.patchy_suppression, ducking=effects.ducking)
     if draw.happens("path_change"):
         at = rng.integers(draw.samples)
         echo[at:] = convolve(played, draw.room())[at:]

@@ -90,5 +90,5 @@ def tones(rng: np.random.Generator, samples: int) -> Float[np.ndarray, " samples
         chord = np.sin(2 * np.pi * np.outer(pitches, time)).sum(axis=0) * envelope
         signal[start : start + len(time)] = chord[: samples - start]
         start += len(time) + int(np.exp(rng.uniform(-3, 0.7)) * SCENE_RATE)
-        pitches = pitches * 2 ** (rng.choice([0, 0, rng.integers(-4, 3)]) / 12) % 7800
+        pitches = pitches * 2 ** (rng.choice([0, 0, int(rng.integers(-4, 3))]) / 12) % 7800
     return (SPEECH_RMS * signal / rms(signal)).astype(np.float32)

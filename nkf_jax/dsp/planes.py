@@ -13,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 
-
 class Planes(NamedTuple):
     """A complex array."""
 

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from nkf_jax.backends.jax.lanes import in_lanes
 from nkf_jax.backends.jax.options import compiler_options
 from nkf_jax.dsp.signals import Signal
 from nkf_jax.evaluation.testsets import Clip
-from nkf_jax.pipeline.hop import run_whole
-from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.filters.lookup import make_layout
 from nkf_jax.filters.protocol import Params
+from nkf_jax.pipeline.hop import run_whole
 from nkf_jax.weights.archive import Model
 
 
@@ -23,7 +24,9 @@ def batch_size() -> int:
 
 def batch_runner(model: Model, suppress: bool) -> Callable[[Sequence[Clip]], list[Signal]]:
     """The clips must be equally long."""
-    run = functools.partial(run_whole, model.config, SCENE_RATE, suppress)
+    run = functools.partial(
+        run_whole, model.config, make_layout(model.config)._replace(over_bins=in_lanes), suppress
+    )
 
     def on_device(params: Params, ref: jax.Array, mic: jax.Array) -> jax.Array:
         if len(ref) == 1:

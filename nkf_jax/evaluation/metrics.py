@@ -1,23 +1,27 @@
 """Scores of one output. docs/evaluation.md defines them."""
 
+import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from nkf_jax.dsp import erle
-from nkf_jax.dsp.signals import Signal
-from nkf_jax.dsp.signals import resample
-from nkf_jax.errors import first_line, import_extra
-from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp import erle
+from nkf_jax.dsp.signals import Signal, resample
+from nkf_jax.errors import InputError, first_line, import_extra
+from nkf_jax.evaluation.testsets import Clip
+from nkf_jax.evaluation.words import word_error_rate
 
 RECOVERED_DB = 10.0
 _RECOVERY_SEGMENTS = 4
 _AECMOS_TALK = {"double talk": "dt", "far end": "st", "near end": "nst"}
 _AECMOS_SAMPLES = 20 * SCENE_RATE - 1
 """The model hears no more."""
+_PESQ_SAMPLES = 20 * SCENE_RATE
+"""The library overruns a table at 50 utterances, which so long a piece cannot hold."""
 
 
 class UnscorableError(Exception):
@@ -37,9 +41,10 @@ def _near(clip: Clip) -> Signal:
 
 
 def _voice(clip: Clip) -> Signal:
-    if not _near(clip).any():
+    voice = _near(clip) if clip.voice is None else clip.voice
+    if not voice.any():
         raise UnscorableError("the near end is silent")
-    return _near(clip)
+    return voice
 
 
 def _curve(clip: Clip, out: Signal) -> np.ndarray:
@@ -70,13 +75,19 @@ def sdr(clip: Clip, out: Signal) -> float:
 
 
 def pesq(clip: Clip, out: Signal) -> float:
-    library, voice = import_extra("pesq", "eval"), _voice(clip)
-    if not out.any():
-        raise UnscorableError("the output is silent")
-    try:
-        return float(library.pesq(SCENE_RATE, voice, out, "wb"))
-    except (library.PesqError, ValueError) as error:
-        raise UnscorableError(f"PESQ: {first_line(error)}") from error
+    """For a long clip, the mean over equal pieces, leaving out those with no speech."""
+    library, voice, out = import_extra("pesq", "eval"), _voice(clip)[clip.spoken], out[clip.spoken]
+    count, values = math.ceil(len(voice) / _PESQ_SAMPLES), []
+    for clean, heard in zip(np.array_split(voice, count), np.array_split(out, count), strict=True):
+        if clean.any() and not heard.any():
+            raise UnscorableError("the output is silent")
+        try:
+            values += [library.pesq(SCENE_RATE, clean, heard, "wb")] if clean.any() else []
+        except library.NoUtterancesError:
+            continue
+    if not values:
+        raise UnscorableError("PESQ found no speech")
+    return float(np.mean(values))
 
 
 def stoi(clip: Clip, out: Signal) -> float:
@@ -92,21 +103,39 @@ def stoi(clip: Clip, out: Signal) -> float:
             raise UnscorableError("STOI: too little speech") from error
 
 
-def aecmos(clip: Clip, out: Signal, talk: str) -> dict[str, float]:
-    library = import_extra("speechmos.aecmos", "eval")
-    signals = {"lpb": clip.ref, "mic": clip.mic, "enh": out}
-    heard = {name: np.clip(signal[:_AECMOS_SAMPLES], -1, 1) for name, signal in signals.items()}
-    result = library.run(heard, SCENE_RATE, _AECMOS_TALK[talk])
-    return {"aecmos_echo": result["echo_mos"], "aecmos_other": result["deg_mos"]}
+def challenge_window(talk: str, samples: int) -> slice:
+    """The part that the AEC Challenge rates. Its long double-talk clips open with the far end alone."""
+    if talk == "far end":
+        return slice(samples - samples // 2, samples)
+    if talk == "double talk" and samples > 30 * SCENE_RATE:
+        return slice(samples - (samples - 15 * SCENE_RATE) // 2, samples)
+    return slice(samples)
 
 
-_INTRUSIVE: dict[str, Callable[[Clip, Signal], float]] = {
-    "erle": mean_erle,
-    "pesq": pesq,
-    "stoi": stoi,
-    "sdr": sdr,
-    "recovery": recovery_seconds,
-}
+def aecmos(clip: Clip, out: Signal, talk: str, from_start: bool) -> dict[str, float]:
+    library, samples = import_extra("speechmos.aecmos", "eval"), clip.shared_length or len(out)
+    window = slice(samples) if from_start else challenge_window(talk, samples)
+    signals = {"lpb": clip.mono_ref, "mic": clip.mic, "enh": out}
+    heard = {
+        name: np.clip(signal[window][:_AECMOS_SAMPLES], -1, 1) for name, signal in signals.items()
+    }
+    return library.run(heard, SCENE_RATE, _AECMOS_TALK[talk])
+
+
+def _measures(clip: Clip, out: Signal, talk: str) -> dict[str, Callable[[], float]]:
+    opinion = functools.cache(functools.partial(aecmos, clip, out, talk))
+    return {
+        "erle": lambda: mean_erle(clip, out),
+        "pesq": lambda: pesq(clip, out),
+        "stoi": lambda: stoi(clip, out),
+        "sdr": lambda: sdr(clip, out),
+        "recovery": lambda: recovery_seconds(clip, out),
+        "wer": lambda: word_error_rate(_voice(clip), out),
+        "aecmos_echo": lambda: opinion(False)["echo_mos"],
+        "aecmos_other": lambda: opinion(False)["deg_mos"],
+        "aecmos_from_start": lambda: opinion(True)["echo_mos"],
+    }
+
 
 LABELS = {
     "erle": "ERLE",
@@ -116,6 +145,8 @@ LABELS = {
     "stoi": "STOI",
     "sdr": "SDR",
     "recovery": "recovery (s)",
+    "aecmos_from_start": "echo from the start",
+    "wer": "word errors (%)",
 }
 
 
@@ -126,15 +157,16 @@ def failed(metrics: tuple[str, ...], reason: str) -> Scores:
 def score(clip: Clip, out: Signal, metrics: tuple[str, ...], talk: str = "") -> Scores:
     if not np.isfinite(out).all():
         return failed(metrics, "the output is not finite")
-    values, problems = aecmos(clip, out, talk) if talk else {}, {}
+    measures, values, problems = _measures(clip, out, talk), {}, {}
     for name in metrics:
         try:
-            if name not in values:
-                values[name] = _INTRUSIVE[name](clip, out)
+            values[name] = float(measures[name]())
             if not np.isfinite(values[name]):
                 raise UnscorableError("the score is not finite")
-        except UnscorableError as error:
-            problems[name] = str(error)
+        except InputError:
+            raise
+        except Exception as error:  # a library's failure costs one cell, not the run
+            problems[name] = first_line(error)
     curve = _curve(clip, out) if "erle" in metrics else np.zeros(0)
     return Scores(
         {name: values[name] for name in metrics if name not in problems},

@@ -1,61 +1,115 @@
-"""Other projects' cancellers, at 16 kHz."""
+"""Other projects' cancellers, at 16 kHz. All of them are causal."""
 
 import ctypes
+import ctypes.util
 import functools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
 
-from nkf_jax.data.synthetic import speech_like
-from nkf_jax.dsp.alignment import Aligner
-from nkf_jax.dsp.signals import Signal
-from nkf_jax.dsp.signals import fit_length
-from nkf_jax.dsp.signals import quantise
-from nkf_jax.errors import import_extra
+from nkf_jax.canceller.alignment import LiveAlignment
+from nkf_jax.canceller.engine import prepare
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.data.synthetic import speech_like
+from nkf_jax.dsp.signals import Signal, fit_length, quantise
+from nkf_jax.errors import InputError, import_extra
+from nkf_jax.evaluation.dtln import DTLN_HOP, load_dtln
+from nkf_jax.pipeline.verdict import Verdict
 
 _SPEEX_FRAME, _SPEEX_TAPS = 256, 2048
+_SPEEX_SET_RATE, _SPEEX_SET_ECHO_STATE = 24, 24
+"""Requests of the canceller and of the preprocessor."""
 
 
-def aec3(ref: Signal, mic: Signal) -> Signal:
-    canceller = import_extra("pywebrtc_audio", "peers").EchoCanceller(sample_rate=SCENE_RATE)
+class Peer(NamedTuple):
+    process: Callable[[Signal, Signal], Signal]
+    """From reference and microphone to an output that comes `lag` late."""
+    frame: int
+    finds_delay: bool = False
+    parameters: int | None = None
+    identity: str = ""
+
+
+def aec3(ref: Signal, mic: Signal, sample_rate: int = SCENE_RATE) -> Signal:
+    canceller = import_extra("pywebrtc_audio", "peers").EchoCanceller(sample_rate=sample_rate)
     return canceller.process(*(np.ascontiguousarray(x, np.float32) for x in (mic, ref)))
+
+
+@functools.cache
+def speex_library() -> ctypes.CDLL:
+    if (name := ctypes.util.find_library("speexdsp")) is None:
+        raise InputError(
+            "peer:speex needs libspeexdsp: install libspeexdsp1 (apt) or speexdsp (brew)"
+        )
+    library = ctypes.CDLL(name)
+    library.speex_echo_state_init.restype = library.speex_preprocess_state_init.restype = (
+        ctypes.c_void_p
+    )
+    return library
 
 
 def speex(ref: Signal, mic: Signal) -> Signal:
     """With its preprocessor, which suppresses residual echo and noise."""
-    library = import_extra("pyaec", "peers").lib
-    length = len(mic) + -len(mic) % _SPEEX_FRAME
+    library, length = speex_library(), len(mic) + -len(mic) % _SPEEX_FRAME
     frames = [
         (quantise(fit_length(signal, length), 16) >> 16).astype(np.int16).reshape(-1, _SPEEX_FRAME)
         for signal in (mic, ref, np.zeros(0))
     ]
-    # The Python wrapper copies samples one by one, which would swamp a timing.
-    handle = library.AecNew(_SPEEX_FRAME, _SPEEX_TAPS, SCENE_RATE, True)
+    canceller = ctypes.c_void_p(library.speex_echo_state_init(_SPEEX_FRAME, _SPEEX_TAPS))
+    # It assumes 8 kHz unless it is told.
+    library.speex_echo_ctl(canceller, _SPEEX_SET_RATE, ctypes.byref(ctypes.c_int(SCENE_RATE)))
+    suppressor = ctypes.c_void_p(library.speex_preprocess_state_init(_SPEEX_FRAME, SCENE_RATE))
+    library.speex_preprocess_ctl(suppressor, _SPEEX_SET_ECHO_STATE, canceller)
     for buffers in zip(*frames, strict=True):
-        arrays = ((ctypes.c_int16 * _SPEEX_FRAME).from_buffer(buffer) for buffer in buffers)
-        library.AecCancelEcho(handle, *arrays, _SPEEX_FRAME)
-    library.AecDestroy(handle)
+        heard, played, out = (
+            (ctypes.c_int16 * _SPEEX_FRAME).from_buffer(buffer) for buffer in buffers
+        )
+        library.speex_echo_cancellation(canceller, heard, played, out)
+        library.speex_preprocess_run(suppressor, out)
+    library.speex_preprocess_state_destroy(suppressor)
+    library.speex_echo_state_destroy(canceller)
     return frames[2].ravel()[: len(mic)] / np.float32(32768)
 
 
-PEERS: dict[str, Callable[[Signal, Signal], Signal]] = {"aec3": aec3, "speex": speex}
+def find_peer(name: str) -> Peer:
+    """`aec3`, `speex`, or `dtln:` and the folder of its weights."""
+    kind, _, folder = name.partition(":")
+    if kind == "dtln" and folder:
+        process, parameters, digest = load_dtln(folder)
+        return Peer(process, DTLN_HOP, parameters=parameters, identity=digest)
+    if name == "aec3":
+        return Peer(aec3, SCENE_RATE // 100, finds_delay=True)
+    if name == "speex":
+        return Peer(speex, _SPEEX_FRAME)
+    raise InputError(f"rows: unknown peer {name!r}: give aec3, speex, or dtln:FOLDER")
 
 
 @functools.cache
-def latency(name: str) -> int:
+def lag(peer: Peer) -> int:
     """Measured, by passing a voice through with no reference."""
     voice = speech_like(np.random.default_rng(0), 2 * SCENE_RATE)
-    out = PEERS[name](np.zeros_like(voice), voice)
+    out = peer.process(np.zeros_like(voice), voice)
     correlation = scipy.signal.correlate(np.diff(out, 2), np.diff(voice, 2))
     return int(np.argmax(correlation[len(voice) - 3 :][:1024]))
 
 
-def run_peer(name: str, ref: Signal, mic: Signal, aligned: bool) -> Signal:
-    """The output, moved back by the peer's latency. Speex gets our alignment; AEC3 has its own."""
-    if name == "speex" and not aligned:
-        aligner = Aligner(SCENE_RATE, _SPEEX_FRAME, 1, None, look_ahead=True)
-        ref = np.concatenate([aligner.push(ref, mic[None])[0], aligner.finish()[0]])[: len(mic)]
-    lag = latency(name)
-    return PEERS[name](np.pad(ref, (0, lag)), np.pad(mic, (0, lag)))[lag:]
+def live_aligned(ref: Signal, mic: Signal) -> Signal:
+    """The reference as our own stream's tracker delays it, to the nearest sample."""
+    tracker = prepare("tfdkf", SCENE_RATE, 1, True, "auto", None, live=True).track
+    assert tracker is not None
+    hop = tracker.sizes.hop
+    signals = fit_length(np.stack([ref, mic], axis=1), hop * math.ceil(len(mic) / hop)).T
+    controls = LiveAlignment(tracker, 1).push(signals.astype(np.float32)).controls
+    delays = Verdict(*controls.T[: len(Verdict._fields)]).delay
+    places = np.arange(len(mic)) - np.rint(delays).astype(int).repeat(hop)[: len(mic)]
+    return np.where(places >= 0, ref[np.maximum(places, 0)], 0)
+
+
+def run_peer(peer: Peer, ref: Signal, mic: Signal, aligned: bool) -> Signal:
+    """The output, moved back by the peer's lag."""
+    if not (aligned or peer.finds_delay):
+        ref = live_aligned(ref, mic)
+    return peer.process(np.pad(ref, (0, lag(peer))), np.pad(mic, (0, lag(peer))))[lag(peer) :]

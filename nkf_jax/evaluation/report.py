@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from nkf_jax.files import plotting
-from nkf_jax.dsp.signals import Signal
+from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.dsp.erle import SEGMENT
+from nkf_jax.dsp.signals import Signal
 from nkf_jax.evaluation import tables
 from nkf_jax.evaluation.metrics import Scores
 from nkf_jax.evaluation.tables import Results
 from nkf_jax.evaluation.testsets import CHANGE_POSITION, Case, TestSet
-from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.files import plotting
 from nkf_jax.files.storage import write_text
 
 _EXAMPLE_SAMPLES = 12 * SCENE_RATE
@@ -85,7 +85,7 @@ def _table(grid: list[list[str]]) -> str:
 
 def _example(results: Results, test_set: TestSet, case: Case) -> str:
     clip = case.load()
-    signals = {"Input: reference": clip.ref, "Input: microphone": clip.mic}
+    signals = {"Input: reference": clip.mono_ref, "Input: microphone": clip.mic}
     if clip.near is not None:
         signals["Target: near end"] = clip.near
     for system in results.systems:

@@ -5,17 +5,22 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from nkf_jax.files import workdirs
+from nkf_jax import __version__
+from nkf_jax.data.corpus import Corpus
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation import metrics, report, tables, testsets
 from nkf_jax.evaluation.batched import batch_size
+from nkf_jax.evaluation.comparison import write_comparison
 from nkf_jax.evaluation.metrics import Scores
+from nkf_jax.evaluation.recordings import folder_sets
 from nkf_jax.evaluation.systems import System, make_system, split_entry
 from nkf_jax.evaluation.tables import Results
-from nkf_jax.evaluation.testsets import Case, TestSet
+from nkf_jax.evaluation.testsets import Case, Clip, TestSet
+from nkf_jax.files import workdirs
 
 
 def evaluate(config: ConfigDict, workdir: Path) -> Results:
@@ -32,7 +37,9 @@ def evaluate(config: ConfigDict, workdir: Path) -> Results:
         results = _score_all(systems, test_sets, workdir / "scores.jsonl")
         tables.write_tables(results, workdir)
         report.write_report(results, config.examples, workdir)
-    print(tables.markdown(results))
+        print(tables.markdown(results))
+        if config.get("side_by_side"):
+            print(write_comparison(results, workdir))
     return results
 
 
@@ -45,7 +52,8 @@ def _require_unique(key: str, names: list[str]) -> None:
 
 def _systems(config: ConfigDict) -> list[System]:
     released = [f"NKF (authors)={config.released}"] if config.released else []
-    systems = [make_system(entry) for entry in (*released, *config.rows, *config.extra_rows)]
+    dtln = [f"DTLN-aec=peer:dtln:{config.dtln}"] if config.get("dtln") else []
+    systems = [make_system(entry) for entry in (*released, *config.rows, *dtln, *config.extra_rows)]
     _require_unique("rows", [system.name for system in systems])
     return systems
 
@@ -54,10 +62,14 @@ def _test_sets(config: ConfigDict) -> list[TestSet]:
     sets = testsets.synthetic_sets(config.synthetic)
     if sets and not (config.synthetic.far and config.synthetic.near):
         print("synthetic.far or .near is empty: using speech-like signals", file=sys.stderr)
+    talkers = Corpus.scan(config.known_talkers) if config.get("known_talkers") else None
     for key, aligned in (("aligned_recordings", True), ("recordings", False)):
-        for entry in config[key]:
-            name, folder = split_entry(entry, key)
-            sets += testsets.folder_sets(name, Path(folder), aligned)
+        folders: dict[str, list[Path]] = {}
+        for name, folder in (split_entry(entry, key) for entry in config[key]):
+            folders.setdefault(name, []).append(Path(folder))
+        sets += [
+            s for name, paths in folders.items() for s in folder_sets(name, paths, aligned, talkers)
+        ]
     _require_unique("test sets", [test_set.name for test_set in sets])
     return sets
 
@@ -76,8 +88,21 @@ def _common(test_sets: list[TestSet], systems: list[System]) -> list[TestSet]:
     return kept
 
 
-def _key(system: System, test_set: TestSet, case: Case) -> str:
-    parts = [system.identity(case), test_set.name, test_set.aligned, case.name, case.identity]
+def _digest(clip: Clip) -> str:
+    """Of the samples themselves, since no name, size or date says whether they have changed."""
+    parts = (x.tobytes() if isinstance(x, np.ndarray) else repr(x).encode() for x in clip)
+    return hashlib.sha256(b"|".join(parts)).hexdigest()
+
+
+def _key(system: System, test_set: TestSet, case: Case, digest: str) -> str:
+    parts = [
+        __version__,
+        system.identity(case),
+        test_set.aligned,
+        test_set.metrics,
+        test_set.talk,
+        digest,
+    ]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:24]
 
 
@@ -85,37 +110,37 @@ def _score_all(systems: list[System], test_sets: list[TestSet], path: Path) -> R
     records = workdirs.read_records(path)
     workdirs.write_records(path, records)
     known = {record["key"]: Scores(*(record[f] for f in Scores._fields)) for record in records}
+    scores: dict[tuple[str, str], list[Scores]] = {
+        (s.name, t.name): [] for s in systems for t in test_sets
+    }
     size = batch_size()
     with tqdm(desc="scoring", total=sum(len(s.cases) for s in test_sets), unit="scene") as bar:
         for test_set in test_sets:
             for start in range(0, len(test_set.cases), size):
                 cases = test_set.cases[start : start + size]
-                _score_batch(systems, test_set, cases, known, path)
+                clips = [case.load() for case in cases]
+                digests = list(map(_digest, clips))
+                for system in systems:
+                    keys = [
+                        _key(system, test_set, *pair) for pair in zip(cases, digests, strict=True)
+                    ]
+                    if any(key not in known for key in keys):
+                        for key, score in zip(
+                            keys, _scores(system, test_set, cases, clips), strict=True
+                        ):
+                            known[key] = score
+                            workdirs.append_record(path, {"key": key, **score._asdict()})
+                    scores[system.name, test_set.name] += [known[key] for key in keys]
                 bar.update(len(cases))
-    scores = {
-        (system.name, test_set.name): [known[_key(system, test_set, c)] for c in test_set.cases]
-        for system in systems
-        for test_set in test_sets
-    }
     return Results(systems, test_sets, scores)
 
 
-def _score_batch(
-    systems: list[System],
-    test_set: TestSet,
-    cases: list[Case],
-    known: dict[str, Scores],
-    path: Path,
-) -> None:
-    clips: list[testsets.Clip] = []
-    for system in systems:
-        keys = [_key(system, test_set, case) for case in cases]
-        if all(key in known for key in keys):
-            continue
-        clips = clips or [case.load() for case in cases]
-        for key, clip, out in zip(keys, clips, system.run(test_set, cases, clips), strict=True):
-            if isinstance(out, str):
-                known[key] = metrics.failed(test_set.metrics, out)
-            else:
-                known[key] = metrics.score(clip, out, test_set.metrics, test_set.talk)
-            workdirs.append_record(path, {"key": key, **known[key]._asdict()})
+def _scores(
+    system: System, test_set: TestSet, cases: list[Case], clips: list[Clip]
+) -> list[Scores]:
+    return [
+        metrics.failed(test_set.metrics, out)
+        if isinstance(out, str)
+        else metrics.score(clip, out, test_set.metrics, test_set.talk)
+        for clip, out in zip(clips, system.run(test_set, cases, clips), strict=True)
+    ]

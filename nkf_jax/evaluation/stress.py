@@ -8,25 +8,19 @@ import numpy as np
 import soundfile
 from ml_collections import ConfigDict
 
-from nkf_jax.files import markup
-from nkf_jax.canceller.stream import Stream
 from nkf_jax.canceller.recording import cancel
-from nkf_jax.cli.options import Options
-from nkf_jax.cli.cancel import clean_recording
 from nkf_jax.data.corpus import speech_source
-from nkf_jax.files.pairs import find_groups
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import Scene, convolve, make_scene
-from nkf_jax.data.synthetic import coloured_noise
-from nkf_jax.dsp.signals import rms
-from nkf_jax.dsp.signals import Signal
-from nkf_jax.dsp.signals import fit_length
-from nkf_jax.files.audio import open_audio
-from nkf_jax.files.audio import read_mono
-from nkf_jax.dsp.signals import resample
-from nkf_jax.dsp.erle import erle
-from nkf_jax.evaluation.systems import split_entry
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.data.synthetic import coloured_noise
+from nkf_jax.dsp.erle import erle
+from nkf_jax.dsp.signals import Signal, delayed, fit_length, resample, rms
+from nkf_jax.evaluation.systems import split_entry, streamed
+from nkf_jax.files import markup
+from nkf_jax.files.audio import open_tracks, read_mono
+from nkf_jax.files.audio_out import write_whole
+from nkf_jax.files.pairs import find_groups
 from nkf_jax.files.storage import make_folder, write_text
 
 SECONDS, SCORED_SECONDS = 24, 6
@@ -34,8 +28,7 @@ Row = dict[str, float]
 
 
 def _late(signal: Signal, milliseconds: float) -> Signal:
-    shift = round(milliseconds * SCENE_RATE / 1000)
-    return fit_length(np.pad(signal, (max(shift, 0), 0))[max(-shift, 0) :], len(signal))
+    return delayed(signal, round(milliseconds * SCENE_RATE / 1000))
 
 
 def _jump(echo: Signal) -> Signal:
@@ -72,23 +65,20 @@ def double_talk(config: ConfigDict, number: int, seconds: int = SECONDS) -> Scen
     return make_scene(ref, echo * rms(ref) / rms(echo), near * rms(ref) / rms(near))
 
 
-def streamed(ref: Signal, mic: Signal, model: str) -> Signal:
-    stream = Stream(model=model)
-    return np.concatenate([stream.process(ref, mic), stream.flush()])[stream.latency :]
-
-
 def final_erle(echo: Signal, residual: Signal) -> float:
     return erle(echo[-SCORED_SECONDS * SCENE_RATE :], residual[-SCORED_SECONDS * SCENE_RATE :])
 
 
 def timing_scores(scene: Scene, model: str) -> Row:
-    ref, echo, near = map(np.asarray, scene)
+    ref, echo, near = scene[:3]
     row = {"aligned": final_erle(echo, cancel(ref, echo + near, model=model, delay=0) - near)}
     for name, timing in TIMINGS.items():
         moved = timing(echo)
         row[f"file, {name}"] = final_erle(moved, cancel(ref, moved + near, model=model) - near)
         if name != "-60 ms":
-            row[f"stream, {name}"] = final_erle(moved, streamed(ref, moved + near, model) - near)
+            row[f"stream, {name}"] = final_erle(
+                moved, streamed(ref, moved + near, model=model) - near
+            )
     return row
 
 
@@ -99,12 +89,13 @@ def format_erle(
 
     The output is a WAV file, so a lossy codec is applied only once.
     """
-    ref, echo, near = (resample(np.asarray(x), SCENE_RATE, rate) for x in scene)
+    ref, echo, near = (resample(x, SCENE_RATE, rate) for x in scene[:3])
     with tempfile.TemporaryDirectory() as name:
         paths = [Path(name, f"ref{suffix}"), Path(name, f"mic{suffix}"), Path(name, "out.wav")]
         for path, signal in zip(paths, (ref, echo + near), strict=False):
             soundfile.write(path, np.clip(signal, -1, 1), rate, subtype)
-        clean_recording(paths[0], paths[1], paths[2], Options(model), lambda _: None)
+        out = cancel(read_mono(paths[0], rate), read_mono(paths[1], rate), rate, model)
+        write_whole(paths[2], out, rate, subtype)
         mic, out = (fit_length(read_mono(path, rate), len(near)) for path in paths[1:])
     segment = round(1024 * rate / SCENE_RATE)
     return erle(echo, out - near, segment), erle(echo, mic - echo - near, segment)
@@ -121,7 +112,7 @@ def format_scores(scene: Scene, model: str) -> Row:
 
 
 def level_scores(scene: Scene, model: str) -> Row:
-    ref, echo, near = map(np.asarray, scene)
+    ref, echo, near = scene[:3]
 
     def scaled(ref_db: float, mic_db: float) -> float:
         gain = 10 ** (mic_db / 20)
@@ -153,8 +144,8 @@ def loudest_second(mic: Signal, out: Signal, rate: int) -> float:
 def loudness_scores(folder: Path, model: str) -> Row:
     seconds, wholes = [], []
     for group in find_groups(folder):
-        with open_audio(group.one("mic")) as reader:
-            rate = reader.sample_rate
+        with open_tracks(group.one("mic")) as (track, *_):
+            rate = track.sample_rate
         ref, mic = (read_mono(group.one(role), rate) for role in ("ref", "mic"))
         out = cancel(ref, mic, rate, model)
         seconds.append(loudest_second(mic, out, rate))

@@ -7,17 +7,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from nkf_jax.canceller.recording import cancel
-from nkf_jax.dsp.signals import Signal
-from nkf_jax.files.folders import find_audio
-from nkf_jax.dsp.signals import fit_length
-from nkf_jax.files.audio import read_mono
-from nkf_jax.errors import InputError
-from nkf_jax.evaluation import peers
-from nkf_jax.evaluation.batched import batch_runner
-from nkf_jax.evaluation.testsets import SUBSETS, Case, Clip, TestSet, file_identity
+from nkf_jax.canceller.stream import Stream
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp.signals import Block, Signal, fit_length
+from nkf_jax.errors import InputError, first_line
+from nkf_jax.evaluation import peers
+from nkf_jax.evaluation.batched import batch_runner, batch_size
+from nkf_jax.evaluation.testsets import SUBSETS, Case, Clip, TestSet
+from nkf_jax.files.audio import read_mono
+from nkf_jax.files.folders import find_audio
+from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import count_values
 from nkf_jax.weights.load import load_model
 
@@ -31,6 +33,8 @@ class System(NamedTuple):
     identity: Callable[[Case], Any]
     """Changes whenever the output may have. None means that there is no output."""
     parameters: int | None = None
+    latency: int | None = None
+    """In samples, buffering included. None for what is not run live."""
 
 
 def split_entry(entry: str, key: str) -> tuple[str, str]:
@@ -41,7 +45,10 @@ def split_entry(entry: str, key: str) -> tuple[str, str]:
 
 
 def make_system(entry: str) -> System:
-    """From `NAME=MODEL`, or `NAME=` and `filter:MODEL`, `peer:PEER`, `outputs:FOLDER` or `mic`."""
+    """From `NAME=MODEL`, or `NAME=` and `peer:PEER`, `outputs:FOLDER` or `mic`.
+
+    A model may follow any of `live:`, `filter:` for no suppression, and `mixed:` for a mix-down.
+    """
     name, spec = split_entry(entry, "rows")
     kind, _, value = spec.partition(":")
     if spec == "mic":
@@ -50,33 +57,61 @@ def make_system(entry: str) -> System:
         return _peer(name, value)
     if kind == "outputs":
         return _outputs(name, value)
-    return _model(name, value, False) if kind == "filter" else _model(name, spec, True)
+    ways = set()
+    while spec.startswith(("live:", "filter:", "mixed:")):
+        way, _, spec = spec.partition(":")
+        ways.add(way)
+    return _model(name, spec, ways)
 
 
-def _model(name: str, model_name: str, suppress: bool) -> System:
-    model = load_model(model_name)
+def streamed(ref: Signal | Block, mic: Signal, **options: Any) -> Signal:
+    """A `Stream`'s output, moved back by its latency."""
+    stream = Stream(ref_channels=ref.ndim, **options)
+    return np.concatenate([stream.process(ref, mic), stream.flush()])[stream.latency :]
+
+
+def _model(name: str, model_name: str, ways: set[str]) -> System:
+    model, suppress = load_model(model_name), "filter" not in ways
     values = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(model.params))
-    identity = [model.config, hashlib.sha256(values).hexdigest(), suppress]
-    run_batch = batch_runner(model, suppress)
+    identity = [model.config, hashlib.sha256(values).hexdigest(), sorted(ways)]
+    run_batch, clean = batch_runner(model, suppress), streamed if "live" in ways else cancel
+    mixes = "mixed" in ways or takes(model.config).ref_channels < 2
 
     def run(test_set: TestSet, cases: Sequence[Case], clips: Sequence[Clip]) -> Outputs:
-        if test_set.aligned and test_set.name in SUBSETS and len({len(c.mic) for c in clips}) == 1:
+        if (
+            batch_size() > 1
+            and test_set.aligned
+            and test_set.name in SUBSETS
+            and len({len(c.mic) for c in clips}) == 1
+        ):
             return run_batch(clips)
-        delay: str | float = 0 if test_set.aligned else "auto"
-        return [cancel(c.ref, c.mic, SCENE_RATE, model_name, delay, suppress) for c in clips]
+        options: Any = {
+            "model": model_name,
+            "delay": 0 if test_set.aligned else "auto",
+            "suppress": suppress,
+        }
+        return [clean(c.mono_ref if mixes else c.ref, c.mic, **options) for c in clips]
 
-    return System(name, run, lambda _: identity, count_values(model.params) or None)
+    latency = make_layout(model.config).window if "live" in ways else None
+    return System(name, run, lambda _: identity, count_values(model.params) or None, latency)
 
 
-def _peer(name: str, peer: str) -> System:
-    if peer not in peers.PEERS:
-        raise InputError(f"rows: unknown peer {peer!r}: give one of {', '.join(peers.PEERS)}")
-    peers.latency(peer)  # fails now if the peer is not installed
+def _peer(name: str, spec: str) -> System:
+    peer = peers.find_peer(spec)
 
     def run(test_set: TestSet, cases: Sequence[Case], clips: Sequence[Clip]) -> Outputs:
-        return [peers.run_peer(peer, c.ref, c.mic, test_set.aligned) for c in clips]
+        return [peers.run_peer(peer, c.mono_ref, c.mic, test_set.aligned) for c in clips]
 
-    return System(name, run, lambda _: peer)
+    return System(
+        name, run, lambda _: peer.identity or spec, peer.parameters, peers.lag(peer) + peer.frame
+    )
+
+
+def _digest(path: Path) -> str:
+    try:
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    except OSError as error:
+        return first_line(error)
 
 
 def _outputs(name: str, pattern: str) -> System:
@@ -112,5 +147,5 @@ def _outputs(name: str, pattern: str) -> System:
     return System(
         name,
         lambda _set, cases, clips: list(map(read, cases, clips)),
-        lambda case: file_identity(path) if (path := find(case)) else None,
+        lambda case: _digest(path) if (path := find(case)) else None,
     )

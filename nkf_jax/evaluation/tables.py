@@ -8,13 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
-from nkf_jax.files import markup
 from nkf_jax.evaluation.metrics import LABELS, Scores
 from nkf_jax.evaluation.systems import System
 from nkf_jax.evaluation.testsets import TestSet
+from nkf_jax.files import markup
 from nkf_jax.files.storage import write_text
 
-_GROUPS = (("erle", "pesq"), ("aecmos_echo", "aecmos_other"), ("stoi", "sdr", "recovery"))
+_GROUPS = (
+    ("erle", "pesq", "wer"),
+    ("aecmos_echo", "aecmos_other", "aecmos_from_start"),
+    ("stoi", "sdr", "recovery"),
+)
 CAPTION = (
     "Means with 95% intervals. ERLE and SDR are in dB; echo and other are AECMOS. "
     "(n/N) marks a mean over only n of the N scenes."

@@ -1,45 +1,50 @@
-"""Test sets: the paper's synthetic protocol, and folders of recordings."""
+"""Test sets: what one is, and the paper's synthetic protocol with its stereo extension."""
 
 import functools
-import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from nkf_jax.data.sources import Source
 from nkf_jax.data.corpus import speech_source
-from nkf_jax.files.pairs import Group, find_groups
-from nkf_jax.data.rooms import room_source
-from nkf_jax.data.scenes import linear_scene
-from nkf_jax.dsp.signals import Signal
-from nkf_jax.dsp.signals import fit_length
-from nkf_jax.files.audio import read_mono
-from nkf_jax.files.audio_out import write_mono
+from nkf_jax.data.rooms import decaying, room_source
+from nkf_jax.data.scenes import convolve, decibels, linear_scene
+from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
+from nkf_jax.data.stereo import picked_up_twice
+from nkf_jax.dsp.signals import Block, Signal, rms
 from nkf_jax.errors import InputError
-from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.files.audio_out import write_whole
 from nkf_jax.files.storage import make_folder
 
 SUBSETS = {"FST": (0, 0), "FST-EPC": (0, 1), "DT": (1, 0), "DT-EPC": (1, 1)}
 """Whether there is double talk, and whether the echo path changes."""
 
-CHANGE_POSITION = (3.5 / 8, 4.5 / 8)
+STEREO_SUBSETS = "Stereo", "Stereo-correlated"
+"""Double talk with two loudspeakers. They play two talkers, or one at a time picked up twice."""
 
-TALK_TYPES = {
-    "double talk": "doubletalk",
-    "far end": "farend.singletalk",
-    "near end": "nearend.singletalk",
-}
+CHANGE_POSITION = (3.5 / 8, 4.5 / 8)
 
 
 class Clip(NamedTuple):
-    ref: Signal
+    ref: Signal | Block
+    """Two loudspeakers are two columns."""
     mic: Signal
     near: Signal | None = None
+    """All of the microphone that is not echo."""
     change: int | None = None
     """The sample at which the echo path changes."""
+    voice: Signal | None = None
+    """The talker alone, where that is not `near`."""
+    spoken: slice = slice(None)
+    """The part that PESQ hears."""
+    shared_length: int | None = None
+    """That of the shorter of the two recordings."""
+
+    @property
+    def mono_ref(self) -> Signal:
+        return self.ref if self.ref.ndim == 1 else self.ref.mean(axis=1)
 
 
 class Case(NamedTuple):
@@ -49,8 +54,6 @@ class Case(NamedTuple):
     source: str
     """The name of the subset or folder that it comes from."""
     load: Callable[[], Clip]
-    identity: Any
-    """Changes whenever the audio may have."""
     movement: bool = False
 
 
@@ -60,11 +63,6 @@ class TestSet(NamedTuple):
     aligned: bool
     metrics: tuple[str, ...]
     talk: str = ""
-
-
-def file_identity(path: Path) -> tuple[str, int, int]:
-    status = path.stat()
-    return str(path.resolve()), status.st_size, status.st_mtime_ns
 
 
 def protocol_clip(
@@ -86,7 +84,29 @@ def protocol_clip(
     )
     rng = np.random.default_rng((config.seed, double_talk, path_change, number))
     scene, change = linear_scene(rng, round(config.seconds * SCENE_RATE), far, near, [room], recipe)
-    return Clip(np.asarray(scene.ref), np.asarray(scene.mic), np.asarray(scene.near), change)
+    return Clip(scene.ref, scene.mic, scene.near, change)
+
+
+def stereo_clip(
+    config: ConfigDict, far: Source, near: Source, room: Source, subset: str, number: int
+) -> Clip:
+    rng, samples = (
+        np.random.default_rng((config.seed, 2, number)),
+        round(config.seconds * SCENE_RATE),
+    )
+    talkers = far(rng, samples), far(rng, samples)
+    ref = np.stack([SPEECH_RMS * talker / rms(talker) for talker in talkers])
+    if subset == "Stereo-correlated":
+        ref = picked_up_twice((ref[0], ref[1]), lambda: decaying(rng, 1024), samples // 2)
+    echo = np.sum([convolve(channel, room(rng, config.room_samples)) for channel in ref], axis=0)
+    voice = near(rng, samples)
+    echo, voice = (
+        SPEECH_RMS * echo / rms(echo),
+        SPEECH_RMS * voice / rms(voice) * decibels(rng, (-10, 10)),
+    )
+    return Clip(
+        ref.T.astype(np.float32), (echo + voice).astype(np.float32), voice.astype(np.float32)
+    )
 
 
 def synthetic_sets(config: ConfigDict) -> list[TestSet]:
@@ -95,64 +115,17 @@ def synthetic_sets(config: ConfigDict) -> list[TestSet]:
     if config.seconds < 1 or config.room_samples < 16 or config.seed < 0:
         raise InputError("synthetic: needs seconds >= 1, room_samples >= 16 and seed >= 0")
     sources = speech_source(config.far), speech_source(config.near), room_source(config.rooms)
-    # Scene n is the same however many there are.
-    identity = {k: v for k, v in config.items() if k not in ("scenes", "subsets")}
-    sets = []
+    sets, known = [], (*SUBSETS, *STEREO_SUBSETS)
     for subset in config.subsets:
-        if subset not in SUBSETS:
-            raise InputError(f"synthetic.subsets: {subset!r} is not one of {', '.join(SUBSETS)}")
-        load = functools.partial(protocol_clip, config, *sources, subset)
-        cases = [
-            Case(f"{n:04d}", subset, functools.partial(load, n), identity)
-            for n in range(config.scenes)
-        ]
-        double_talk, path_change = SUBSETS[subset]
+        if subset not in known:
+            raise InputError(f"synthetic.subsets: {subset!r} is not one of {', '.join(known)}")
+        make = protocol_clip if subset in SUBSETS else stereo_clip
+        load = functools.partial(make, config, *sources, subset)
+        cases = [Case(f"{n:04d}", subset, functools.partial(load, n)) for n in range(config.scenes)]
+        double_talk, path_change = SUBSETS.get(subset, SUBSETS["DT"])
         metrics = ("erle", *("pesq", "stoi", "sdr") * double_talk, *("recovery",) * path_change)
         sets.append(TestSet(subset, cases, True, metrics))
     return sets
-
-
-def _load_group(group: Group) -> Clip:
-    mic = read_mono(group.one("mic"), SCENE_RATE)
-
-    def read(role: str) -> Signal:
-        return fit_length(read_mono(group.one(role), SCENE_RATE), len(mic))
-
-    near = None
-    if "echo" in group.files:
-        # The synthetic fold stores its near-end speech before scaling, but its echo as mixed.
-        near = mic - read("echo")
-    elif "near" in group.files:
-        near = read("near")
-    return Clip(read("ref"), mic, near)
-
-
-def _talk_type(group: Group) -> str:
-    if group.files.keys() & {"near", "echo"}:
-        return ""
-    for talk, pattern in TALK_TYPES.items():
-        if re.search(pattern, group.name.replace("double-talk", "doubletalk"), re.IGNORECASE):
-            return talk
-    raise InputError(
-        f"{group.one('mic')}: has no _near file, and its name gives no talk type "
-        "(doubletalk, farend_singletalk or nearend_singletalk)"
-    )
-
-
-def folder_sets(name: str, folder: Path, aligned: bool) -> list[TestSet]:
-    """One set for scenes whose near end is known, and one for each talk type of the rest."""
-    by_talk: dict[str, list[Case]] = {}
-    for group in find_groups(folder):
-        identity = [file_identity(group.one(role)) for role in sorted({"ref", "mic", *group.files})]
-        moves = bool(re.search("with.movement", group.name, re.IGNORECASE))
-        case = Case(group.name, name, functools.partial(_load_group, group), identity, moves)
-        by_talk.setdefault(_talk_type(group), []).append(case)
-    return [
-        TestSet(f"{name} {talk}", cases, aligned, ("aecmos_echo", "aecmos_other"), talk)
-        if talk
-        else TestSet(name, cases, aligned, ("erle", "pesq", "stoi", "sdr"))
-        for talk, cases in sorted(by_talk.items())
-    ]
 
 
 def write_scenes(test_set: TestSet, folder: Path) -> None:
@@ -162,4 +135,4 @@ def write_scenes(test_set: TestSet, folder: Path) -> None:
         clip = case.load()
         for role, signal in (("ref", clip.ref), ("mic", clip.mic), ("near", clip.near)):
             if signal is not None:
-                write_mono(folder / f"{case.name}_{role}.wav", signal, SCENE_RATE, "FLOAT")
+                write_whole(folder / f"{case.name}_{role}.wav", signal, SCENE_RATE, "FLOAT")

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from nkf_jax.files import markup
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.sampler import split_speech
 from nkf_jax.evaluation.batched import batch_runner
 from nkf_jax.evaluation.metrics import mean_erle
 from nkf_jax.evaluation.testsets import SUBSETS, Clip, protocol_clip
-from nkf_jax.weights.find import CLASSICAL
+from nkf_jax.files import markup
 from nkf_jax.files.storage import make_folder, write_text
 from nkf_jax.weights.archive import Model
+from nkf_jax.weights.find import CLASSICAL
 
 Settings = dict[str, Any]
 

@@ -63,9 +63,17 @@ def _checked(name: str, track: Track) -> Track:
     return track._replace(blocks=blocks())
 
 
-def _sound_track(name: str, sound: soundfile.SoundFile, start: int = 0, size: int = _BLOCK) -> Track:
+def _sound_track(
+    name: str, sound: soundfile.SoundFile, start: int = 0, size: int = _BLOCK
+) -> Track:
     frames = sound.frames if sound.frames < _UNKNOWN_FRAMES else 0
-    return Track(sound.samplerate, sound.channels, sound.subtype, frames, _sound_blocks(name, sound, start, size))
+    return Track(
+        sound.samplerate,
+        sound.channels,
+        sound.subtype,
+        frames,
+        _sound_blocks(name, sound, start, size),
+    )
 
 
 @contextlib.contextmanager
@@ -86,7 +94,10 @@ def _open(path: Path) -> Iterator[soundfile.SoundFile | list[Track]]:
             kind, repaired = container_format(file.read(16)), with_true_length(name, file, size)
         sound = None
         if kind in (None, "caf", "ogg"):
-            with _naming(name, "not readable as audio"), contextlib.suppress(*[soundfile.SoundFileError] * bool(kind)):
+            with (
+                _naming(name, "not readable as audio"),
+                contextlib.suppress(*[soundfile.SoundFileError] * bool(kind)),
+            ):
                 sound = stack.enter_context(_Sound(repaired or _descriptor(file)))
         yield audio_tracks(name, file, kind) if sound is None and kind else sound
 

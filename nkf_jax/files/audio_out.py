@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 from jaxtyping import Float
 
-from nkf_jax.dsp.signals import quantise
+from nkf_jax.dsp.signals import Block, Signal, quantise
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.storage import atomic_path
 
@@ -62,7 +62,9 @@ def audio_writer(
 
     def require_room(total: int) -> None:
         if container not in _LONG_FORMATS and total * channels * sample_bytes > most:
-            raise InputError(f"{path}: {container} cannot hold over {most / 2**30:.0f} GB: use .rf64 or .flac")
+            raise InputError(
+                f"{path}: {container} cannot hold over {most / 2**30:.0f} GB: use .rf64 or .flac"
+            )
 
     require_room(samples)
 
@@ -79,7 +81,12 @@ def audio_writer(
         with (
             atomic_path(path) as scratch,
             soundfile.SoundFile(
-                str(scratch) if sys.platform == "win32" else os.fsencode(scratch), "w", sample_rate, channels, subtype, format=container
+                str(scratch) if sys.platform == "win32" else os.fsencode(scratch),
+                "w",
+                sample_rate,
+                channels,
+                subtype,
+                format=container,
             ) as sound,
         ):
             yield write
@@ -91,8 +98,7 @@ def audio_writer(
         ) from error
 
 
-def write_mono(
-    path: Path, signal: Float[np.ndarray, " samples"], sample_rate: int, subtype: str
-) -> None:
-    with audio_writer(path, sample_rate, 1, subtype) as write:
-        write(signal[:, None])
+def write_whole(path: Path, signal: Signal | Block, sample_rate: int, subtype: str) -> None:
+    block = signal.reshape(len(signal), -1)
+    with audio_writer(path, sample_rate, block.shape[1], subtype) as write:
+        write(block)

@@ -39,7 +39,9 @@ class Track(NamedTuple):
 
 
 def container_format(head: bytes) -> str | None:
-    return next((name for name, magic in _FORMATS.items() if re.match(magic, head, re.DOTALL)), None)
+    return next(
+        (name for name, magic in _FORMATS.items() if re.match(magic, head, re.DOTALL)), None
+    )
 
 
 @contextlib.contextmanager
@@ -50,7 +52,9 @@ def _opened(name: str, file: IO[bytes], kind: str) -> Iterator[Any]:
         with av.open(Spliced(file), "r", format=kind, metadata_errors="replace") as container:
             yield container
     except av.FFmpegError as error:
-        raise InputError(f"{name}: damaged or truncated {kind} file: {first_line(error)}") from error
+        raise InputError(
+            f"{name}: damaged or truncated {kind} file: {first_line(error)}"
+        ) from error
 
 
 def _samples(frame: Any) -> Block:
@@ -71,12 +75,17 @@ def _decoded(name: str, file: IO[bytes], kind: str, number: int) -> Iterator[Blo
         for frame in container.decode(stream):
             block = _samples(frame)
             if (frame.sample_rate, block.shape[1]) != (rate, channels):
-                raise InputError(f"{name}: the sample rate or the channels change at {done / rate:.1f} s")
+                raise InputError(
+                    f"{name}: the sample rate or the channels change at {done / rate:.1f} s"
+                )
             gap = 0 if frame.time is None else round((frame.time - origin) * rate) - done
             if gap > _LONGEST_GAP_SECONDS * rate:
                 raise InputError(f"{name}: damaged timestamps after {done / rate:.1f} s")
             if gap > (_GAP_SECONDS if done else 0.002) * rate:
-                yield from (np.zeros((min(rate, gap - at), channels), np.float32) for at in range(0, gap, rate))
+                yield from (
+                    np.zeros((min(rate, gap - at), channels), np.float32)
+                    for at in range(0, gap, rate)
+                )
                 done += gap
             done += len(block)
             yield block

@@ -81,7 +81,10 @@ def _audio_span(file: IO[bytes], size: int, head: bytes) -> tuple[int, int] | No
             if name == b"ds64":
                 long_length = int.from_bytes(file.read(16)[8:], "little")
             elif name in (b"data", b"SSND"):
-                return start, long_length if long_length is not None and length == _UNKNOWN else length
+                return (
+                    start,
+                    long_length if long_length is not None and length == _UNKNOWN else length,
+                )
     elif head[:4] in (b".snd", b"dns.") and len(head) >= 12:
         return struct.unpack(">II" if head[:4] == b".snd" else "<II", head[4:12])
     elif header := re.match(rb"NIST_1A\s+(\d{1,9})", head):
@@ -94,7 +97,11 @@ def _audio_span(file: IO[bytes], size: int, head: bytes) -> tuple[int, int] | No
 
 def _is_placeholder(length: int) -> bool:
     """Programs that write to a pipe cannot know the length. They put 0, or the most they dare."""
-    return length == 0 or length >= 2**62 or any(-(1 << 25) < length - most <= 4096 for most in (2**31, 2**32))
+    return (
+        length == 0
+        or length >= 2**62
+        or any(-(1 << 25) < length - most <= 4096 for most in (2**31, 2**32))
+    )
 
 
 def _as_rf64(file: IO[bytes], start: int, available: int) -> bytes:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from nkf_jax.files.folders import find_files, is_audio
 from nkf_jax.errors import InputError
+from nkf_jax.files.folders import find_files, is_audio
 
 _SUFFIXED = re.compile(r"(?P<name>.*)[_-](?P<role>mic|lpb|ref|near)", re.IGNORECASE | re.DOTALL)
 _SYNTHETIC = re.compile(

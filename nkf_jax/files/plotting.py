@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.signal
 
 from nkf_jax.errors import import_extra
-from nkf_jax.files.storage import atomic_path
+from nkf_jax.files.storage import write_bytes
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -31,8 +31,7 @@ def encode(figure: Any, kind: str = "png") -> bytes:
 
 
 def save(figure: Any, path: Path) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(encode(figure, path.suffix[1:]))
+    write_bytes(path, encode(figure, path.suffix[1:]))
 
 
 def spectrograms(signals: Mapping[str, np.ndarray], sample_rate: int, columns: int = 1) -> Any:
@@ -93,4 +92,33 @@ def dot_plot(groups: Mapping[str, list[float]], quantity: str) -> Any:
     axes.set_yticks(range(len(groups)), ["\n".join(label(n).split(", ")) for n in groups], size=8)
     axes.set(xlabel=quantity, ylim=(len(groups) - 0.5, -0.5))
     axes.grid(alpha=0.3)
+    return figure
+
+
+def side_by_side(
+    names: list[str],
+    columns: Mapping[str, list[float]],
+    texts: Mapping[str, list[str]],
+    logarithmic: Collection[str],
+) -> Any:
+    """A panel for each column, and in each a bar for every name."""
+    across = min(len(columns), 5)
+    down = -(-len(columns) // across)
+    figure = new_figure(1.5 + 2.3 * across, down * (0.8 + 0.28 * len(names)))
+    for number, (title, values) in enumerate(columns.items()):
+        axes = figure.add_subplot(down, across, number + 1)
+        colours = [f"C{row}" for row in range(len(names))]
+        bars = axes.barh(
+            range(len(names)),
+            values,
+            color=colours,
+            log=title in logarithmic and any(v > 0 for v in values),
+        )
+        axes.bar_label(bars, texts[title], padding=2, size=8)
+        axes.set_yticks(range(len(names)), [label(name) * (number % across == 0) for name in names])
+        axes.set_title(label(title).replace(": ", ":\n"), loc="left", size=10)
+        axes.set(ylim=(len(names) - 0.4, -0.6), xticks=[])
+        axes.minorticks_off()
+        axes.margins(x=0.45)
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
     return figure

@@ -5,9 +5,9 @@ import inspect
 import pkgutil
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, get_origin
 
-from nkf_jax.errors import InputError
+from nkf_jax.errors import InputError, first_line
 from nkf_jax.filters.layout import CONFIG_RATE, Layout, scaled_layout
 from nkf_jax.filters.protocol import Filter, Takes
 
@@ -21,15 +21,28 @@ def _find(package: str, name: object) -> ModuleType:
         module = importlib.import_module(f"{package}.{name}")
         if hasattr(module, "build"):
             return module
-    raise InputError(f"{name!r} is not a module of {package} with a build function")
+    raise InputError(f"{name!r:.40} is not a module of {package} with a build function")
+
+
+def _fits(value: object, kind: object) -> bool:
+    if kind is float:
+        return isinstance(value, int | float) and abs(value) < 1e30
+    return (
+        isinstance(value, kind) if kind in (int, bool, Mapping) and isinstance(kind, type) else True
+    )
 
 
 def call_build(package: str, name: object, *args: Any, **settings: Any) -> Any:
     builder = _find(package, name).build
+    signature = inspect.signature(builder)
     try:
-        inspect.signature(builder).bind(*args, **settings)
+        signature.bind(*args, **settings)
     except TypeError as error:
-        raise InputError(f"settings of {name}: {error}") from error
+        raise InputError(f"settings of {name}: {first_line(error)}") from error
+    for key, value in settings.items():
+        wanted = signature.parameters[key].annotation if key in signature.parameters else None
+        if not _fits(value, get_origin(wanted) or wanted):
+            raise InputError(f"settings of {name}: {key} cannot be {value!r:.40}")
     return builder(*args, **settings)
 
 

@@ -51,7 +51,9 @@ def build(
     layout: Layout, network: Mapping[str, Any], taps: int = 4
 ) -> Filter[State, Frame[Planes], Output[Planes]]:
     settings = dict(network)
-    gain_network: nn.Module = call_build("nkf_jax.networks", settings.pop("name"), taps, **settings)
+    gain_network: nn.Module = call_build(
+        "nkf_jax.networks", settings.pop("name", None), taps, **settings
+    )
 
     def init() -> State:
         zeros = Planes.zeros(taps)

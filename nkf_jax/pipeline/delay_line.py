@@ -1,5 +1,6 @@
 """Delays the reference as the aligner says, by fractions of a sample too."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,26 +56,36 @@ def _read(layout: Layout, line: Line, delay: Float[Array, ""]) -> Float[Array, "
     start = span + line.end - layout.hop - _REACH - delay
     # A slice that would pass an end is held back to the silence there.
     first, second, third = (
-        lax.dynamic_slice_in_dim(line.ring, at.astype(jnp.int32), span, 1, allow_negative_indices=False)
+        lax.dynamic_slice_in_dim(
+            line.ring, at.astype(jnp.int32), span, 1, allow_negative_indices=False
+        )
         for at in (jnp.maximum(start - length, 0), jnp.maximum(start, 0), start + length)
     )
     return first + second + third
 
 
 def step(
-    layout: Layout, line: Line, ref: Float[Array, "channels hop"], verdict: Verdict, age: Float[Array, ""]
+    layout: Layout,
+    line: Line,
+    ref: Float[Array, "channels hop"],
+    verdict: Verdict,
+    age: Float[Array, ""],
 ) -> tuple[Line, Aligned]:
     """`age` is the number of hops since the verdict."""
     hop = layout.hop
     start = jnp.where(line.end < line.ring.shape[1] - 2 * _span(layout), line.end, 0)
     at = (start + _span(layout)).astype(jnp.int32)
-    line = Line(lax.dynamic_update_slice_in_dim(line.ring, ref, at, 1, allow_negative_indices=False), start + hop)
+    line = Line(
+        lax.dynamic_update_slice_in_dim(line.ring, ref, at, 1, allow_negative_indices=False),
+        start + hop,
+    )
     delay = jnp.maximum(verdict.delay + verdict.rate * hop * age, 0)
     whole = jnp.floor(delay + 0.5)
     # Interpolation needs later samples, which a reference with almost no delay does not have.
     kernel = _kernel(jnp.where(whole >= _REACH, delay - whole, 0))
     span = _read(layout, line, whole)
-    aligned = sum(weight * span[:, i : i + hop] for i, weight in enumerate(jnp.unstack(kernel)))
+    terms = (weight * span[:, i : i + hop] for i, weight in enumerate(jnp.unstack(kernel)))
+    aligned = functools.reduce(jnp.add, terms)
 
     early = _read(layout, line, jnp.maximum(whole - round(LEAD_SECONDS * layout.sample_rate), 0))
     lead = lead_cue(*(jnp.sum(x[:, _REACH:-_REACH] ** 2) for x in (early, span)))

@@ -6,11 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.filters.protocol import Filter
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.protocol import Params
-from nkf_jax.filters.protocol import State
-from nkf_jax.filters.protocol import choose
+from nkf_jax.filters.protocol import Filter, Params, State, choose
 
 LOUDEST = 1.7
 """Output energy over the microphone's, above which the microphone is passed instead."""
@@ -57,7 +54,8 @@ def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
         verdict = jnp.where(behaves, -seconds, jnp.where(mic_energy > 0, seconds, 0.0))
         strikes = jnp.maximum(state.strikes + verdict, 0.0)
         failed = (strikes > PATIENCE_SECONDS) | ~jnp.isfinite(filtered_energy)
-        state = GuardState(inner, *choose(failed, (0.0, 0.0, 1.0), (headroom, strikes, 0.0)))
+        headroom, strikes = (jnp.where(failed, 0.0, x) for x in (headroom, strikes))
+        state = GuardState(inner, headroom, strikes, failed.astype(jnp.float32))
         return state, choose(audible, out, frame.mic)
 
     return Filter(init, step, filter_.init_params)

@@ -41,7 +41,9 @@ def track_stage(layout: Layout) -> Filter[Tracker, Input, Array]:
     return Filter(tracker.init, step)
 
 
-def clean_stage(config: ModelConfig, layout: Layout, suppress: bool) -> Filter[Cleaner, Input, Array]:
+def clean_stage(
+    config: ModelConfig, layout: Layout, suppress: bool
+) -> Filter[Cleaner, Input, Array]:
     model = hop_by_hop(config, layout, suppress)
 
     def init() -> Cleaner:

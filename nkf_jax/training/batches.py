@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
+from nkf_jax.data.live import as_heard_live
 from nkf_jax.data.sampler import Sampler
 from nkf_jax.data.scenes import Scene
-from nkf_jax.data.live import as_heard_live
-from nkf_jax.filters.protocol import Cues
 from nkf_jax.data.sources import SCENE_RATE
-from nkf_jax.filters.lookup import make_layout
+from nkf_jax.filters.lookup import make_layout, takes
+from nkf_jax.filters.protocol import Cues
 
 # Separate random streams.
 _TRAINING, _VALIDATION, _CHOICE, _LIVE = 1, 2, 3, 4
@@ -63,7 +63,7 @@ def make_example(config: ConfigDict, scene: Scene, key: tuple[int, ...]) -> Exam
     rng = np.random.default_rng((_LIVE, *key))
     scene, cues = as_heard_live(rng, scene, layout.hop, config.data.live)
     centres = np.maximum(layout.hop * (1 + np.arange(len(cues.lead))) - layout.window // 2, 0)
-    ref, echo, near, talking = map(np.asarray, scene)
+    ref, echo, near, talking = scene
     return Example(np.atleast_2d(ref), echo, near, cues, talking[centres])
 
 
@@ -104,6 +104,9 @@ def make_batches(
     total_bins = make_layout(config.model.to_dict()).bins
     rows = max(stage.scenes for stage in curriculum) // hosts
     stereo = config.data.stereo
+    has_stereo = (
+        stereo.every and config.data.device.share and takes(config.model.to_dict()).ref_channels > 1
+    )
 
     @functools.lru_cache(maxsize=rows * (4 * config.data.pool + 1))
     def example(row: int, number: int, samples: int, channels: int) -> Example:
@@ -113,7 +116,7 @@ def make_batches(
     def batch(step: int) -> Batch:
         stage = curriculum[bisect.bisect_right(config.curriculum.start, step) - 1]
         rng = np.random.default_rng((_CHOICE, config.seed, step))
-        two = stereo.every and step >= stereo.start and step % stereo.every == 0
+        two = bool(has_stereo and step >= stereo.start and step % stereo.every == 0)
         oldest = step // config.data.reuse // (stereo.every if two else 1)
         numbers = oldest + rng.integers(config.data.pool, size=stage.scenes)
         own_rows = np.split(np.arange(stage.scenes), hosts)[host]

@@ -6,14 +6,13 @@ import operator
 import jax
 from ml_collections import ConfigDict
 
-from nkf_jax.errors import InputError
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.errors import InputError
 from nkf_jax.filters.lookup import make_layout
-from nkf_jax.filters.lookup import takes
+from nkf_jax.training.batches import Stage, stages
 from nkf_jax.training.losses import LOSSES
 from nkf_jax.training.step import SCANS
 from nkf_jax.weights.limits import check_sizes
-from nkf_jax.training.batches import Stage, stages
 
 _POSITIVE = (
     "steps", "log_every", "checkpoint_every", "data.reuse", "data.pool", "data.low_bin_bias",
@@ -37,8 +36,6 @@ def check_config(config: ConfigDict) -> None:
         raise InputError(f"loss.name must be one of {', '.join(LOSSES)}, not {config.loss.name!r}")
     if config.loss.get("segment_frames", 1) < 1:
         raise InputError(f"loss.segment_frames must be above 0, not {config.loss.segment_frames}")
-    if config.data.stereo.every and (takes(config.model).ref_channels < 2 or not config.data.device.share):
-        raise InputError("data.stereo.every: needs data.device, and a filter for two loudspeakers")
     check_sizes(config.model.to_dict())
     layout = make_layout(config.model.to_dict())
 
@@ -53,7 +50,9 @@ def check_config(config: ConfigDict) -> None:
                 f"curriculum.scenes: {stage.scenes} cannot be split over "
                 f"{jax.device_count()} devices"
             )
-        if stage.seconds * SCENE_RATE < max(layout.window, layout.hop * config.optimizer.updates_per_step):
+        if stage.seconds * SCENE_RATE < max(
+            layout.window, layout.hop * config.optimizer.updates_per_step
+        ):
             raise InputError(f"curriculum.seconds: {stage.seconds} is too short for the frames")
         if not 0 <= stage.headset_share <= 1:
             raise InputError(f"curriculum.headset_share: {stage.headset_share} is not from 0 to 1")

@@ -41,13 +41,13 @@ def batch_frames(model: ModelConfig, batch: Batch) -> tuple[Frame, Wanted]:
 
         return spectra.map(pick)
 
-    ref = batch.ref if layout.ref_channels > 1 else batch.ref[:, 0]
-    ref, mic, near = (stft(x, layout.window, layout.hop) for x in (ref, mic, batch.near))
-    frames = Frame(sampled(ref), sampled(mic), cues)
+    signals = batch.ref if layout.ref_channels > 1 else batch.ref[:, 0], mic, batch.near
+    played, heard, kept = (stft(x, layout.window, layout.hop) for x in signals)
+    frames = Frame(sampled(played), sampled(heard), cues)
     if survey := make_filter(model, layout).survey:
-        surveys = jax.vmap(jax.vmap(survey, -2), out_axes=-2)(Frame(ref, mic))
+        surveys = jax.vmap(jax.vmap(survey, -2), out_axes=-2)(Frame(played, heard))
         frames = frames._replace(survey=jax.lax.collapse(surveys, -2))
-    return frames, Wanted(sampled(near), *(m.repeat(batch.bins.shape[1], 1) for m in marks))
+    return frames, Wanted(sampled(kept), *(m.repeat(batch.bins.shape[1], 1) for m in marks))
 
 
 def _blocks(signals: Float[Array, "scenes samples"], hop: int) -> Float[Array, "frames scenes hop"]:

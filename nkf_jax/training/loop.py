@@ -15,17 +15,18 @@ from flax import traverse_util
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from nkf_jax.files import workdirs
+from nkf_jax.backends.c.compiler import can_build
 from nkf_jax.backends.jax.options import compiler_options
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.errors import InputError
+from nkf_jax.files import workdirs
 from nkf_jax.filters.protocol import Params, count_values
-from nkf_jax.training import checkpoints, mesh as meshes
-from nkf_jax.training.defaults import completed, with_defaults
-from nkf_jax.backends.c.compiler import can_build
+from nkf_jax.training import checkpoints
+from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batch, make_batches, prefetch
 from nkf_jax.training.checkpoints import Best, Snapshot
 from nkf_jax.training.checks import check_config
+from nkf_jax.training.defaults import completed, predecessor, with_defaults
 from nkf_jax.training.journal import Journal
 from nkf_jax.training.step import StepMetrics, init_state
 from nkf_jax.training.validation import make_validator
@@ -37,7 +38,13 @@ FREE_KEYS = ("steps", "distributed", "backend")
 
 
 def train(config: ConfigDict, workdir: Path) -> None:
-    config = completed(config)
+    config, stored = completed(config), workdir / workdirs.CONFIG_NAME
+    if stored.exists() and (old := predecessor(config, workdirs.read_json(stored))):
+        print(
+            f"notice: {workdir} holds a run of default-1, which goes on as it began",
+            file=sys.stderr,
+        )
+        config = old
     meshes.join_hosts(config.distributed)
     check_config(config)
     settings = workdirs.plain(config)

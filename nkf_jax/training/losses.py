@@ -24,7 +24,7 @@ class Wanted(NamedTuple, Generic[Sound]):
 
 
 def _power(sound: Planes | Array) -> Float[Array, "frames bins"]:
-    return sum(part**2 for part in jax.tree.leaves(sound))
+    return sound.power() if isinstance(sound, Planes) else sound**2
 
 
 def _segments(power: Float[Array, "frames bins"], length: int) -> Float[Array, "segments bins"]:

@@ -57,7 +57,9 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
     elif config.name == "adam":
         update = optax.adam(schedule)
     elif config.name == "muon":
-        update = optax.contrib.muon(schedule, beta=0.9, weight_decay=config.weight_decay, consistent_rms=0.2)
+        update = optax.contrib.muon(
+            schedule, beta=0.9, weight_decay=config.weight_decay, consistent_rms=0.2
+        )
     else:
         raise InputError(f"optimizer.name must be adam or muon, not {config.name!r}")
     return optax.chain(
@@ -100,7 +102,9 @@ def _training_filter(config: ConfigDict, layout: Layout) -> Filter:
     return filter_
 
 
-def _noisy_start(config: ConfigDict, filter_: Filter[State, Any, Any], bins: int, key: Array) -> State:
+def _noisy_start(
+    config: ConfigDict, filter_: Filter[State, Any, Any], bins: int, key: Array
+) -> State:
     """Some bins start from a random echo path, as if the path had just changed."""
     if not config.share or filter_.disturb is None:
         return filter_.init()
@@ -108,7 +112,9 @@ def _noisy_start(config: ConfigDict, filter_: Filter[State, Any, Any], bins: int
     noisy = jax.random.bernoulli(choice_key, config.share, (1, 1, bins))
     return filter_.disturb(
         filter_.init(),
-        lambda taps: Planes(*(config.scale * noisy * jax.random.normal(noise_key, (2, taps, bins)))),
+        lambda taps: Planes(
+            *(config.scale * noisy * jax.random.normal(noise_key, (2, taps, bins)))
+        ),
     )
 
 
@@ -124,9 +130,7 @@ def _loss(
     return LOSSES[config.loss.name](output, piece[1], power, config.loss), state
 
 
-def batch_loss(
-    config: ConfigDict, params: Params, batch: Batch
-) -> Float[Array, ""]:
+def batch_loss(config: ConfigDict, params: Params, batch: Batch) -> Float[Array, ""]:
     model = config.model.to_dict()
     filter_ = _training_filter(config, batch_layout(model, batch))
     piece = batch_frames(model, batch)
@@ -163,7 +167,9 @@ def train_step(
 
     def learn(carry: tuple[TrainState, Any], piece: Any) -> tuple[Any, StepMetrics]:
         state, inner = carry
-        (loss, inner), gradient = jax.value_and_grad(loss_of, has_aux=True)(state.params, inner, piece)
+        (loss, inner), gradient = jax.value_and_grad(loss_of, has_aux=True)(
+            state.params, inner, piece
+        )
         state, metrics = _update(config.optimizer, state, loss, gradient)
         return (state, inner), metrics
 

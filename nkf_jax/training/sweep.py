@@ -1,6 +1,5 @@
 """Trains many variations of one config, each in a workdir of its own."""
 
-import copy
 import itertools
 import json
 import sys
@@ -11,13 +10,14 @@ import filelock
 import numpy as np
 from ml_collections import ConfigDict
 
-from nkf_jax.files import markup, plotting, workdirs
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.filters.protocol import count_values
+from nkf_jax.files import markup, plotting, workdirs
 from nkf_jax.files.storage import make_folder, write_text
+from nkf_jax.filters.protocol import count_values
 from nkf_jax.training import journal
+from nkf_jax.training.defaults import completed, with_defaults
 from nkf_jax.training.loop import train
-from nkf_jax.weights import archive
+from nkf_jax.weights.load import load_model
 
 Overrides = dict[str, Any]
 _RESULT = "result.json"
@@ -51,7 +51,7 @@ def trials(config: ConfigDict) -> list[Overrides]:
 
 
 def trial_config(base: ConfigDict, overrides: Overrides) -> ConfigDict:
-    config = copy.deepcopy(base).lock()
+    config = completed(base).lock()
     for key, value in overrides.items():
         try:
             config.update_from_flattened_dict({key: value})
@@ -72,7 +72,10 @@ def sweep(config: ConfigDict, workdir: Path, index: int | None = None) -> None:
         raise InputError(f"--index must be from 0 to {len(plan) - 1}, not {index}")
     summary_lock = filelock.FileLock(make_folder(workdir) / ".summary.lock")
     with summary_lock:
-        workdirs.require_same(workdir / workdirs.CONFIG_NAME, workdirs.plain(config))
+        settings = _with_base_defaults(workdirs.plain(config))
+        workdirs.require_same(
+            workdir / workdirs.CONFIG_NAME, settings, complete=_with_base_defaults
+        )
         workdirs.write_json(workdir / workdirs.CONFIG_NAME, workdirs.plain(config))
 
     folders = [workdir / f"trial_{number:03d}" for number in range(len(plan))]
@@ -88,6 +91,10 @@ def sweep(config: ConfigDict, workdir: Path, index: int | None = None) -> None:
         raise InputError(f"{workdir / 'results.csv'}: trials {failed} failed")
 
 
+def _with_base_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    return settings | {"base": with_defaults(settings.get("base", {}))}
+
+
 def _result(folder: Path) -> dict[str, Any]:
     path = folder / _RESULT
     return workdirs.read_json(path) if path.exists() else {"status": "pending"}
@@ -96,7 +103,7 @@ def _result(folder: Path) -> dict[str, Any]:
 def _run_trial(config: ConfigDict, folder: Path) -> bool:
     try:
         train(config, folder)
-        model = archive.load(folder / archive.WORKDIR_NAME)
+        model = load_model(folder)
         records = workdirs.read_records(folder / journal.NAME)
         (best,) = (record for record in records if record["step"] == model.provenance["step"])
         result = best | {"status": "done", "parameters": count_values(model.params)}
@@ -128,4 +135,9 @@ def _summarise(plan: list[Overrides], results: list[dict[str, Any]], workdir: Pa
         if result.get("validation_erle") is not None:
             scores.append(result["validation_erle"])
     write_text(workdir / "results.csv", markup.csv_text(rows))
-    plotting.save(plotting.dot_plot(groups, "Validation ERLE (dB)"), workdir / "results.png")
+    try:
+        figure = plotting.dot_plot(groups, "Validation ERLE (dB)")
+    except InputError as error:
+        print(f"notice: results.png is skipped: {error}", file=sys.stderr)
+        return
+    plotting.save(figure, workdir / "results.png")

@@ -14,7 +14,13 @@ from nkf_jax.dsp.erle import erle
 from nkf_jax.filters.lookup import make_layout
 from nkf_jax.filters.protocol import Params
 from nkf_jax.pipeline.hop import run_whole
-from nkf_jax.training.batches import make_batch, make_example, sample_bins, stages, validation_scenes
+from nkf_jax.training.batches import (
+    make_batch,
+    make_example,
+    sample_bins,
+    stages,
+    validation_scenes,
+)
 from nkf_jax.training.step import SCANS, batch_loss
 
 LOSS_BINS = 128
@@ -41,7 +47,10 @@ def make_validator(config: ConfigDict, sampler: Sampler) -> Callable[[Params], d
 
     def validate(params: Params) -> dict[str, float]:
         scores = [
-            erle(np.asarray(scene.echo), np.asarray(cancel(params, scene.ref, scene.mic)) - scene.near)
+            erle(
+                scene.echo,
+                np.asarray(cancel(params, scene.ref, scene.mic)) - scene.near,
+            )
             for scene in scenes
             if scene.echo.any()
         ]

@@ -11,9 +11,9 @@ import numpy as np
 from flax import traverse_util
 
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.storage import atomic_path
 from nkf_jax.filters.lookup import ModelConfig
 from nkf_jax.filters.protocol import Params
-from nkf_jax.files.storage import atomic_path
 
 FORMAT_VERSION = 1
 _HEADER_BYTES = 1 << 20
@@ -48,7 +48,11 @@ def _array(contents: zipfile.ZipFile, name: str) -> np.ndarray:
     """Unlike `np.load`, it sets aside no more memory than the entry has bytes."""
     with contents.open(name) as entry:
         is_first_version = np.lib.format.read_magic(entry) == (1, 0)
-        read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+        read_header = (
+            np.lib.format.read_array_header_1_0
+            if is_first_version
+            else np.lib.format.read_array_header_2_0
+        )
         shape, fortran_order, dtype = read_header(entry)
         if dtype not in (np.float32, np.complex64, np.uint8):
             raise ValueError("values are not finite 32-bit numbers")

@@ -27,12 +27,17 @@ MOST_OVERLAP = 32
 def check_sizes(config: Mapping[str, Any], prefix: str = "model") -> None:
     most = MOST if "window" in config else MOST | {"taps": MOST_SAMPLE_TAPS}
     for name, value in config.items():
-        if isinstance(value, Mapping):
+        if not name.isidentifier():
+            raise InputError(f"{prefix} has a setting named {name!r:.40}")
+        if isinstance(value, Mapping) and name not in most and prefix == "model":
             check_sizes(value, f"{prefix}.{name}")
         elif name in most and type(value) is not int:
             raise InputError(f"{prefix}.{name} must be a whole number, not {value!r:.40}")
         elif type(value) is int:
-            low, high = LEAST.get(name, 1 if name in most or name in _WIDTHS else 0), most.get(name, MOST_OTHERWISE)
+            low, high = (
+                LEAST.get(name, 1 if name in most or name in _WIDTHS else 0),
+                most.get(name, MOST_OTHERWISE),
+            )
             if not low <= value <= high:
                 raise InputError(f"{prefix}.{name} must be from {low} to {high}, not {value!r:.40}")
     if config.get("window", 0) > MOST_OVERLAP * config.get("hop", MOST["hop"]):

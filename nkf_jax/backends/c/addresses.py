@@ -72,7 +72,10 @@ def _runs(row: Int[np.ndarray, " size"]) -> Iterator[tuple[int, int, int]]:
         if at == len(steps) or abs(steps[at]) > _OFFSET // 2:
             step, count = 1, 1
         else:
-            step, count = int(steps[at]), int(changes[np.searchsorted(changes, at, "right")]) - at + 1
+            step, count = (
+                int(steps[at]),
+                int(changes[np.searchsorted(changes, at, "right")]) - at + 1,
+            )
         yield int(row[at]), step, count
         at += count
 

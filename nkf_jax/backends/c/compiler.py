@@ -21,7 +21,9 @@ RUNTIME = Path(__file__).with_name("runtime")
 _LIBRARY = "nkf.dll" if sys.platform == "win32" else "nkf.so"
 
 
-def runtime_source(settings: Mapping[str, object], tables: str, parts: Sequence[str], *callers: str) -> str:
+def runtime_source(
+    settings: Mapping[str, object], tables: str, parts: Sequence[str], *callers: str
+) -> str:
     """One C file, with the generated `parts` between what they call and what calls them."""
     names = "vectors.c", "rows.c", "stage.c", *callers
     vectors, *rest = ((RUNTIME / name).read_text("utf-8") for name in names)
@@ -43,7 +45,7 @@ def _compilers() -> Iterator[list[str]]:
         yield command
 
 
-def _target_flags() -> list[str]:
+def target_flags() -> list[str]:
     if chosen := os.environ.get("NKF_CFLAGS"):
         return chosen.split()
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -60,14 +62,18 @@ def compile_source(command: Sequence[str], source: str, flags: Sequence[str], na
             )  # fmt: skip
             if done.returncode:
                 lines = done.stderr.splitlines() or [f"exit status {done.returncode}"]
-                raise BuildError(f"{command[0]} failed: {next((x for x in lines if 'error' in x), lines[-1])}")
+                raise BuildError(
+                    f"{command[0]} failed: {next((x for x in lines if 'error' in x), lines[-1])}"
+                )
             return Path(folder, name).read_bytes()
     except OSError as error:
         raise BuildError(f"cannot run {command[0]}: {first_line(error)}") from error
 
 
 def _build(source: Callable[[], str], flags: Sequence[str]) -> bytes:
-    failure = BuildError('no C compiler was found: install one, or run pip install "nkf-jax[native]"')
+    failure = BuildError(
+        'no C compiler was found: install one, or run pip install "nkf-jax[native]"'
+    )
     text = None
     for command in _compilers():
         text = text or source()
@@ -92,9 +98,11 @@ def _open(code: bytes) -> ctypes.CDLL:
     raise BuildError(f"cannot load the compiled code: {first_line(problem)}")
 
 
-def cached_library(key: object, source: Callable[[], str], flags: Sequence[str] = ()) -> ctypes.CDLL:
+def cached_library(
+    key: object, source: Callable[[], str], flags: Sequence[str] = ()
+) -> ctypes.CDLL:
     """`source` is called only if the cache has nothing for `key`."""
-    flags = [*_target_flags(), *flags]
+    flags = [*target_flags(), *flags]
     path = cache.entry_path(key, flags)
     if code := cache.read_entry(path):
         with contextlib.suppress(BuildError):

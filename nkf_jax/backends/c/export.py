@@ -1,6 +1,5 @@
 """The files of `nkf-jax export --format c` and `--format wasm`. No text of a user's goes in."""
 
-import string
 from pathlib import Path
 
 from nkf_jax import __version__
@@ -18,15 +17,25 @@ _WASM_FLAGS = (
 
 
 def _filled(template: Path, facts: dict[str, object]) -> str:
-    return string.Template(template.read_text("utf-8")).safe_substitute(facts)
+    text = template.read_text("utf-8")
+    for name, value in facts.items():
+        text = text.replace(f"${name}", str(value))
+    return text
 
 
 def _generated(request: Request) -> tuple[str, dict[str, object]]:
     tables = Tables()
-    clean, track = generate_stage(request, "clean", tables), generate_stage(request, "track", tables)
+    clean = generate_stage(request, tables)
+    track = generate_stage(clean.sizes, tables)
     sizes = clean.sizes
-    source = runtime_source({"HOP": sizes.hop}, tables.source(), [clean.source, track.source], "live.c", "export.c")
-    facts = {"sample_rate": request.sample_rate, "latency": sizes.latency, "ref_channels": sizes.ref_channels}
+    source = runtime_source(
+        {"HOP": sizes.hop}, tables.source(), [clean.source, track.source], "live.c", "export.c"
+    )
+    facts = {
+        "sample_rate": request.sample_rate,
+        "latency": sizes.latency,
+        "ref_channels": sizes.ref_channels,
+    }
     return source, dict(facts)
 
 
@@ -44,5 +53,10 @@ def web_files(request: Request) -> dict[str, bytes]:
     if (compiler := zig()) is None:
         raise BuildError('--format wasm needs ziglang: run pip install "nkf-jax[native]"')
     source, facts = _generated(request)
-    module = compile_source(compiler, _filled(RUNTIME / "nkf.h", facts) + source, _WASM_FLAGS, "nkf.wasm")
-    return {"nkf.wasm": module, **{path.name: _filled(path, facts).encode() for path in sorted(_WEB.iterdir())}}
+    module = compile_source(
+        compiler, _filled(RUNTIME / "nkf.h", facts) + source, _WASM_FLAGS, "nkf.wasm"
+    )
+    return {
+        "nkf.wasm": module,
+        **{path.name: _filled(path, facts).encode() for path in sorted(_WEB.iterdir())},
+    }

@@ -44,7 +44,9 @@ def _folded(rows: Float[Array, "count columns"]) -> tuple[Array, Array]:
     """Row n plus and minus row -n. Cosines need only the sums, and sines the differences."""
     pairs = (len(rows) - 1) // 2
     lower, upper = rows[1 : 1 + pairs], rows[len(rows) - pairs :][::-1]
-    return jnp.concatenate([rows[:1], lower + upper, rows[1 + pairs : len(rows) - pairs]]), lower - upper
+    return jnp.concatenate(
+        [rows[:1], lower + upper, rows[1 + pairs : len(rows) - pairs]]
+    ), lower - upper
 
 
 def _twiddled(z: Planes, turns: Planes) -> Planes:
@@ -70,9 +72,13 @@ def _irfft(spectrum: Planes, size: int) -> Float[Array, " size"]:
     a, b = _factors(size, inverse=True)
     bins, rows, pairs = len(spectrum.re), b // 2 + 1, (a - 1) // 2
     mirrored = np.where(2 * np.arange(bins) % size == 0, 1, 2).astype(np.float32) / size
-    whole = spectrum.map(lambda part: jnp.pad(part * mirrored, (0, rows * a - bins)).reshape(rows, a))
+    whole = spectrum.map(
+        lambda part: jnp.pad(part * mirrored, (0, rows * a - bins)).reshape(rows, a)
+    )
     columns, first = jnp.vstack(whole).T, _turns(rows, b, b).conj()
-    z = Planes(columns @ jnp.vstack([first.re, -first.im]), columns @ jnp.vstack([first.im, first.re]))
+    z = Planes(
+        columns @ jnp.vstack([first.re, -first.im]), columns @ jnp.vstack([first.im, first.re])
+    )
     z, last = _twiddled(z, _turns(a, b, size).conj()), _turns(a // 2 + 1, a, a)
     even, odd = last.re @ z.re, last.im @ z.im
     return jnp.vstack([even + odd, (even - odd)[1 : 1 + pairs][::-1]]).ravel()
@@ -121,7 +127,12 @@ def _rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         parts = (evaluate(equation, part) for part in zip(*operands, strict=True))
         return [Planes(*pair) for pair in zip(*parts, strict=True)]
     if name == "dot_general":
-        (a, b), dot = operands, functools.partial(lax.dot_general, dimension_numbers=equation.params["dimension_numbers"])
+        (a, b), dot = (
+            operands,
+            functools.partial(
+                lax.dot_general, dimension_numbers=equation.params["dimension_numbers"]
+            ),
+        )
         return [Planes(dot(a.re, b.re) - dot(a.im, b.im), dot(a.re, b.im) + dot(a.im, b.re))]
     raise UnsupportedError(f"{name} on complex numbers")
 

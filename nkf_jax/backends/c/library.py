@@ -9,30 +9,31 @@ from jaxtyping import Float
 
 from nkf_jax.backends.c.compiler import cached_library
 from nkf_jax.backends.cache import package_digest
-from nkf_jax.backends.program import Compiled, Request, Run, Sizes, Stage
+from nkf_jax.backends.program import Compiled, Job, Request, Run, Sizes
 from nkf_jax.dsp.signals import Block
 
 _ALIGNMENT = 16
 """Floats."""
 
 
-def _source(request: Request, stage: Stage) -> str:
+def _source(job: Job) -> str:
     from nkf_jax.backends.c.stage import library_source
     from nkf_jax.weights.load import open_model
 
-    open_model(request.file)
-    if stage == "clean":
+    if isinstance(job, Request):
+        open_model(job.file)
         logging.getLogger("nkf_jax").warning(
             "notice: building native code for this model at %d Hz, which takes some seconds",
-            request.sample_rate,
+            job.sample_rate,
         )
-    return library_source(request, stage)
+    return library_source(job)
 
 
-def compile_stage(request: Request, stage: Stage) -> Compiled:
-    weights = hashlib.sha256(request.file.data or request.file.name.encode()).hexdigest()
-    key = package_digest(), weights, *request[1:3], stage == "clean" and request.suppress, stage
-    library = cached_library(key, lambda: _source(request, stage))
+def compile_stage(job: Job) -> Compiled:
+    identity: object = job
+    if isinstance(job, Request):
+        identity = hashlib.sha256(job.file.data or job.file.name.encode()).digest(), *job[1:]
+    library = cached_library((package_digest(), identity), lambda: _source(job))
     facts = (ctypes.c_int * (2 + len(Sizes._fields)))()
     library.nkf_describe(facts)
     floats, outputs, *sizes = facts
@@ -45,7 +46,8 @@ def compile_stage(request: Request, stage: Stage) -> Compiled:
         library.nkf_start(memory)
 
         def run(
-            signals: Float[np.ndarray, "rows samples"], controls: Float[np.ndarray, "steps controls"]
+            signals: Float[np.ndarray, "rows samples"],
+            controls: Float[np.ndarray, "steps controls"],
         ) -> Float[np.ndarray, "steps outputs"]:
             out = np.empty((len(controls), outputs), np.float32)
             given = (x.astype(np.float32, copy=False).tobytes() for x in (signals, controls))
@@ -77,5 +79,12 @@ class NativeLive:
 
     def _run(self, ref: bytes | None, mic: bytes | None, samples: int) -> Block:
         out = np.empty((samples, 1), np.float32)
-        self._process(self._tracker, self._state, ref, mic, ctypes.byref(ctypes.c_char.from_buffer(out)), samples)
+        self._process(
+            self._tracker,
+            self._state,
+            ref,
+            mic,
+            ctypes.byref(ctypes.c_char.from_buffer(out.data)),
+            samples,
+        )
         return out

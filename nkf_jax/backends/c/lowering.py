@@ -11,11 +11,11 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from nkf_jax.backends.c import addresses as at
 from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
 from nkf_jax.backends.c.errors import UnsupportedError
-from nkf_jax.backends.c.nodes import LANE_OPS, Graph, Place, padded
+from nkf_jax.backends.c.nodes import LANE_OPS, Graph
 from nkf_jax.backends.c.products import dot_general
 from nkf_jax.backends.c.rewrites import REWRITES
 from nkf_jax.backends.c.views import VIEWS
-from nkf_jax.backends.tracing import evaluate, result_shape, walk
+from nkf_jax.backends.tracing import Rule, evaluate, walk
 
 _REDUCTIONS = {
     "reduce_sum": "add", "reduce_max": "max", "reduce_min": "min", "reduce_or": "max",
@@ -64,7 +64,9 @@ def _reduce(graph: Graph, op: str, x: Addresses, axes: Sequence[int]) -> Value:
     return Unknown(result.reshape(shape))
 
 
-def _dynamic_slice(graph: Graph, x: Addresses, starts: Sequence[Value], sizes: Sequence[int]) -> Value:
+def _dynamic_slice(
+    graph: Graph, x: Addresses, starts: Sequence[Value], sizes: Sequence[int]
+) -> Value:
     """One axis at a time, each from a start that is held within the array."""
     for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         last_start = x.shape[axis] - size
@@ -75,11 +77,18 @@ def _dynamic_slice(graph: Graph, x: Addresses, starts: Sequence[Value], sizes: S
         index = at.place_of(graph, int(start.addresses))
         shape = (*x.shape[:axis], size, *x.shape[axis + 1 :])
         if axis == x.ndim - 1:
-            windows = [graph.call(size, "window", row, index, last_start, size) for row in at.row_places(graph, x)]
-        else:
-            choices = np.lib.stride_tricks.sliding_window_view(x, last_start + 1, axis).swapaxes(-1, -2)
             windows = [
-                graph.call(shape[-1], "choice", at.row_places(graph, rows), index, last_start, shape[-1])
+                graph.call(size, "window", row, index, last_start, size)
+                for row in at.row_places(graph, x)
+            ]
+        else:
+            choices = np.lib.stride_tricks.sliding_window_view(x, last_start + 1, axis).swapaxes(
+                -1, -2
+            )
+            windows = [
+                graph.call(
+                    shape[-1], "choice", at.row_places(graph, rows), index, last_start, shape[-1]
+                )
                 for rows in choices.reshape(-1, last_start + 1, shape[-1])
             ]
         x = np.stack([at.row_addresses(node, shape[-1]) for node in windows]).reshape(shape)
@@ -112,9 +121,8 @@ def _converted(graph: Graph, equation: JaxprEqn, x: Value) -> list[Value]:
     return _rewritten(graph, "trunc", equation, [x]) if old == "f" and new.kind in "iu" else [x]
 
 
-def _rule(graph: Graph, equation: JaxprEqn, given: list[Any]) -> Sequence[Value]:
+def _rule(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
     name, params = equation.primitive.name, equation.params
-    operands = [x if isinstance(x, Unknown) else np.asarray(x) for x in given]
     known = not any(isinstance(x, Unknown) for x in operands)
     result: Any = equation.outvars[0].aval
     if name in VIEWS:
@@ -144,11 +152,21 @@ def _rule(graph: Graph, equation: JaxprEqn, given: list[Any]) -> Sequence[Value]
         return [_reduce(graph, _REDUCTIONS[name], first, params["axes"])]
     if name == "dot_general":
         second = at.addresses_of(graph, operands[1])
+        if first.ndim == second.ndim == 1 and not result.shape:
+            return [
+                _reduce(
+                    graph, "add", at.addresses_of(graph, _elementwise(graph, "mul", *operands)), [0]
+                )
+            ]
         return [Unknown(dot_general(graph, first, second, params["dimension_numbers"]))]
     if name == "dynamic_slice":
         return [_dynamic_slice(graph, first, operands[1:], params["slice_sizes"])]
     if name == "dynamic_update_slice" and operands[1].shape[:-1] == first.shape[:-1]:
-        return [_updated(graph, first, *(at.addresses_of(graph, x) for x in (operands[1], operands[-1])))]
+        return [
+            _updated(
+                graph, first, *(at.addresses_of(graph, x) for x in (operands[1], operands[-1]))
+            )
+        ]
     if name == "gather" and not isinstance(operands[1], Unknown):
         with jax.ensure_compile_time_eval():
             places = np.arange(first.size, dtype=np.float32).reshape(first.shape)
@@ -157,6 +175,18 @@ def _rule(graph: Graph, equation: JaxprEqn, given: list[Any]) -> Sequence[Value]
     raise UnsupportedError(name)
 
 
-def lower(graph: Graph, jaxpr: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
-    results = walk(jaxpr, inputs, functools.partial(_rule, graph), final=True)
-    return [x if isinstance(x, Unknown) else np.asarray(x) for x in results]
+def lower(
+    graph: Graph, jaxpr: ClosedJaxpr, inputs: Sequence[Value], scan: Rule | None = None
+) -> list[Value]:
+    """`scan` is the rule for that operation, whose body is a routine of its own."""
+
+    def rule(equation: JaxprEqn, given: list[Any]) -> Sequence[Value]:
+        operands = [x if isinstance(x, Unknown) else np.asarray(x) for x in given]
+        if scan and equation.primitive.name == "scan":
+            return scan(equation, operands)
+        return _rule(graph, equation, operands)
+
+    return [
+        x if isinstance(x, Unknown) else np.asarray(x)
+        for x in walk(jaxpr, inputs, rule, final=True)
+    ]

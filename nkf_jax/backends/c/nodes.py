@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nkf_jax.backends.c.errors import BuildError
+
 WIDEST = 16
 """Rows are padded to a multiple of this many floats, the widest vector there is."""
+_MOST_NODES = 100_000
+"""Every one is a statement, and a compiler would take too long over more."""
 
 
 def padded(size: int) -> int:
@@ -56,7 +60,7 @@ class Call(NamedTuple):
     """`function(result, memory, *arguments)`. A tuple becomes a table, and a place its offset."""
 
     function: str
-    arguments: tuple[int | Place | tuple[int | Place, ...], ...]
+    arguments: tuple[str | int | Place | tuple[int | Place, ...], ...]
 
 
 class Matrix(NamedTuple):
@@ -110,6 +114,8 @@ class Graph:
     def add(self, op: str, inputs: tuple[Node, ...], size: int, detail: Any = None) -> Node:
         key = op, inputs, size, detail.tobytes() if op == "table" else detail
         if key not in self._known:
+            if len(self.nodes) > _MOST_NODES:
+                raise BuildError("the model is too large for the C generator")
             self._known[key] = Node(len(self.nodes), op, inputs, size, detail)
             self.nodes.append(self._known[key])
         return self._known[key]
@@ -156,7 +162,11 @@ class Graph:
         if _is_biased(a) and op == "mul" and b.op == "literal":
             return self.lane("add", size, *(self.lane("mul", size, x, b) for x in a.inputs))
         if _is_biased(a) and op == "add" and _is_biased(b):
-            return self.lane("add", size, *(self.lane("add", size, *pair) for pair in zip(a.inputs, b.inputs, strict=True)))
+            return self.lane(
+                "add",
+                size,
+                *(self.lane("add", size, *pair) for pair in zip(a.inputs, b.inputs, strict=True)),
+            )
         return None
 
     def _without_negation(self, op: str, size: int, a: Node, b: Node) -> Node | None:

@@ -22,7 +22,9 @@ _DOTS_TILE = 4
 def _in_loop(graph: Graph, left: Left, right: Right) -> Product | None:
     """A layer's weights times each bin's vector, within the loop that computes that vector."""
     (rows, depth), size = left.shape, right.shape[1]
-    whole_rows = (at.step_of(row) == 1 and at.place_of(graph, row[0]).node.size == size for row in right)
+    whole_rows = (
+        at.step_of(row) == 1 and at.place_of(graph, row[0]).node.size == size for row in right
+    )
     if depth > _DEEPEST_MATVEC or size < 2 or not any(whole_rows):
         return None
     if (values := at.known_values(graph, left)) is not None:
@@ -35,7 +37,9 @@ def _in_loop(graph: Graph, left: Left, right: Right) -> Product | None:
         matrix = Matrix(offset, rows, row_stride, column_stride)
     vector = [at.row_node(graph, row) for row in right]
     product = graph.add("matvec", (weights, *vector), size, matrix)
-    return np.stack([at.row_addresses(graph.add("pick", (product,), size, i), size) for i in range(rows)])
+    return np.stack(
+        [at.row_addresses(graph.add("pick", (product,), size, i), size) for i in range(rows)]
+    )
 
 
 def _laid_out(graph: Graph, matrix: Addresses) -> tuple[Place, ...]:
@@ -77,7 +81,12 @@ def _by_rows(graph: Graph, left: Left, right: Right) -> Product:
         columns = [at.place_of(graph, address) for address in left[0]]
     else:
         rows, columns = _laid_out(graph, left), range(left.shape[1])
-    operands = tuple(rows), tuple(columns), _laid_out(graph, right), _depths_used(graph, right, WIDEST)
+    operands = (
+        tuple(rows),
+        tuple(columns),
+        _laid_out(graph, right),
+        _depths_used(graph, right, WIDEST),
+    )
     return _result(graph, len(left), right.shape[1], "product", *operands)
 
 
@@ -88,7 +97,9 @@ def _in_memory(graph: Graph, addresses: Addresses) -> bool:
 
 def _product(graph: Graph, left: Left, right: Right) -> Product:
     def lanes_filled(matrix: Addresses) -> int:
-        ready = at.known_values(graph, matrix) is not None or all(at.step_of(row) in (0, 1) for row in matrix)
+        ready = at.known_values(graph, matrix) is not None or all(
+            at.step_of(row) in (0, 1) for row in matrix
+        )
         return matrix.shape[1] * ready
 
     if (result := _in_loop(graph, left, right)) is not None:
@@ -97,7 +108,10 @@ def _product(graph: Graph, left: Left, right: Right) -> Product:
         return result.T
     as_is, transposed = lanes_filled(right), lanes_filled(left.T)
     depths = _depths_used(graph, right, _DOTS_TILE)
-    is_banded = sum(depths[1::2]) - sum(depths[::2]) < len(depths) * len(right) / 4 and len(right) > 4 * WIDEST
+    is_banded = (
+        sum(depths[1::2]) - sum(depths[::2]) < len(depths) * len(right) / 4
+        and len(right) > 4 * WIDEST
+    )
     if is_banded or (max(as_is, transposed) < 2 and left.shape[1] > 1):
         operands = _laid_out(graph, left), _laid_out(graph, right.T), depths
         return _result(graph, len(left), right.shape[1], "dots", *operands)
@@ -106,7 +120,9 @@ def _product(graph: Graph, left: Left, right: Right) -> Product:
     return _by_rows(graph, right.T, left.T).T
 
 
-def dot_general(graph: Graph, left: Addresses, right: Addresses, dimension_numbers: Any) -> Addresses:
+def dot_general(
+    graph: Graph, left: Addresses, right: Addresses, dimension_numbers: Any
+) -> Addresses:
     (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
 
     def matrices(x: Addresses, batch: Any, summed: Any) -> tuple[Addresses, list[int]]:
@@ -117,6 +133,8 @@ def dot_general(graph: Graph, left: Addresses, right: Addresses, dimension_numbe
     lefts, rows = matrices(left, left_batch, left_summed)
     rights, columns = matrices(right, right_batch, right_summed)
     if not left.size or not right.size:
-        lefts, rights = (at.addresses_of(graph, np.zeros((*x.shape[:2], 1))) for x in (lefts, rights))
+        lefts, rights = (
+            at.addresses_of(graph, np.zeros((*x.shape[:2], 1))) for x in (lefts, rights)
+        )
     products = [_product(graph, a, b.T) for a, b in zip(lefts, rights, strict=True)]
     return np.stack(products).reshape([*(left.shape[axis] for axis in left_batch), *rows, *columns])

@@ -1,16 +1,17 @@
 """From `step(fixed, state, inputs) -> (state, outputs)` to a C function on one block of floats."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from nkf_jax.backends.c import addresses as at
-from nkf_jax.backends.c.addresses import Addresses, Unknown
+from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
 from nkf_jax.backends.c.lowering import lower, row_length
-from nkf_jax.backends.c.nodes import WIDEST, Graph, Node, padded
+from nkf_jax.backends.c.nodes import WIDEST, Graph, Node, Place, padded
 from nkf_jax.backends.c.schedule import schedule
 from nkf_jax.backends.c.source import Tables, routine_source
 
@@ -22,6 +23,10 @@ class Slot(NamedTuple):
     rows: int
     length: int
     stride: int
+
+    @property
+    def end(self) -> int:
+        return self.offset + self.rows * self.stride
 
 
 class Routine(NamedTuple):
@@ -43,13 +48,16 @@ def _slots(trees: tuple[Any, ...]) -> tuple[list[list[Slot]], int]:
         for leaf in jax.tree.leaves(tree):
             length = row_length(leaf.shape)
             group.append(Slot(offset, math.prod(leaf.shape) // length, length, padded(length)))
-            offset += group[-1].rows * padded(length)
+            offset = group[-1].end
         groups.append(group)
     return groups, offset
 
 
 def _row_slots(graph: Graph, slot: Slot) -> list[Node]:
-    return [graph.add("slot", (), slot.length, slot.offset + row * slot.stride) for row in range(slot.rows)]
+    return [
+        graph.add("slot", (), slot.length, slot.offset + row * slot.stride)
+        for row in range(slot.rows)
+    ]
 
 
 def _addresses(graph: Graph, slot: Slot, whole: bool) -> Addresses:
@@ -70,27 +78,108 @@ def _result(graph: Graph, row: Addresses, slot: Node) -> Node:
         if source is slot or (source.op == "call" and source.size == len(row)):
             return source
     # The slot's number keeps copies of one row apart.
-    return node if node.is_lane and not node.only_chooses else graph.add("copy", (node,), len(row), slot.number)
+    return (
+        node
+        if node.is_lane and not node.only_chooses
+        else graph.add("copy", (node,), len(row), slot.number)
+    )
 
 
-def generate(
-    name: str, step: Callable[..., tuple[Any, Any]], fixed: Any, state: Any, inputs: Any, tables: Tables
-) -> Routine:
-    """Only the shapes of the arguments matter. What `step` closes over becomes constants."""
-    jaxpr, (_, outputs) = jax.make_jaxpr(step, return_shape=True)(fixed, state, inputs)
-    groups, reserved = _slots((fixed, state, inputs, outputs))
+def _planned(name: str, jaxpr: ClosedJaxpr, counts: tuple[int, int], tables: Tables) -> Routine:
+    """`counts` are those of the fixed arguments and of the state, which the inputs follow."""
+    fixed, state = counts
+    arrays: list[Any] = jaxpr.in_avals
+    outputs = jaxpr.out_avals[state:]
+    groups, reserved = _slots(
+        (arrays[:fixed], arrays[fixed : fixed + state], arrays[fixed + state :], outputs)
+    )
     graph = Graph()
+    bodies: list[str] = []
     slots = [(slot, number == 0) for number, group in enumerate(groups[:3]) for slot in group]
     arguments = [
-        Unknown(_addresses(graph, *slot).reshape(leaf.shape))
-        for slot, leaf in zip(slots, jax.tree.leaves((fixed, state, inputs)), strict=True)
+        Unknown(_addresses(graph, *slot).reshape(array.shape))
+        for slot, array in zip(slots, arrays, strict=True)
     ]
+
+    def scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+        params, body_name = equation.params, f"{name}_body_{len(bodies)}"
+        body = _planned(
+            body_name, params["jaxpr"], (params["num_consts"], params["num_carry"]), tables
+        )
+        bodies.append(body.source)
+        return _loop(graph, equation, operands, body_name, body)
+
     results = []
-    for slot, value in zip(groups[1] + groups[3], lower(graph, jaxpr, arguments), strict=True):
+    for slot, value in zip(
+        groups[1] + groups[3], lower(graph, jaxpr, arguments, scan), strict=True
+    ):
         rows = at.addresses_of(graph, value).reshape(slot.rows, slot.length)
         for row, target in zip(rows, _row_slots(graph, slot), strict=True):
             if (node := _result(graph, row, target)) is not target:
                 results.append((node, target))
     plan = schedule(results, reserved)
     # A vector that starts within the last row may end beyond it.
-    return Routine(routine_source(name, plan, tables), plan.size + WIDEST, *groups)
+    return Routine(
+        "\n".join([*bodies, routine_source(name, plan, tables)]), plan.size + WIDEST, *groups
+    )
+
+
+def _offsets(slot: Slot) -> Addresses:
+    return slot.offset + slot.stride * np.arange(slot.rows)[:, None] + np.arange(slot.length)
+
+
+def _loop(
+    graph: Graph, equation: JaxprEqn, operands: list[Value], name: str, body: Routine
+) -> list[Value]:
+    """A `scan`, as a call whose result is the body's memory, and then the outputs of every turn."""
+    turns, arrays = equation.params["length"], [at.addresses_of(graph, x) for x in operands]
+    order = np.arange(turns)[:: -1 if equation.params["reverse"] else 1]
+    given = body.fixed + body.state
+
+    def copies(slots: list[Slot], values: Sequence[Addresses]) -> list[int | Place]:
+        return [
+            item
+            for slot, value in zip(slots, values, strict=True)
+            for place, row in zip(
+                at.row_places(graph, value.reshape(slot.rows, slot.length)),
+                _offsets(slot),
+                strict=True,
+            )
+            for item in (place, int(row[0]), slot.length)
+        ]
+
+    first = copies(given, arrays[: len(given)])
+    each = [
+        item
+        for turn in order
+        for item in copies(body.inputs, [x[turn] for x in arrays[len(given) :]])
+    ]
+    start, size = (
+        (body.outputs[0].offset, body.outputs[-1].end - body.outputs[0].offset)
+        if body.outputs
+        else (0, 0)
+    )
+    node = graph.call(
+        body.size + turns * size, "loop", name, tuple(first), len(first) // 3, tuple(each), len(each) // 3 // turns,
+        turns, start, size, body.size,
+    )  # fmt: skip
+    kept = body.size - start + size * np.argsort(order)[:, None, None]
+    offsets = [*map(_offsets, body.state), *(kept + _offsets(slot) for slot in body.outputs)]
+    avals: list[Any] = [variable.aval for variable in equation.outvars]
+    return [
+        Unknown(at.start_of(node) + x.reshape(aval.shape))
+        for x, aval in zip(offsets, avals, strict=True)
+    ]
+
+
+def generate(
+    name: str,
+    step: Callable[..., tuple[Any, Any]],
+    fixed: Any,
+    state: Any,
+    inputs: Any,
+    tables: Tables,
+) -> Routine:
+    """Only the shapes of the arguments matter. What `step` closes over becomes constants."""
+    counts = len(jax.tree.leaves(fixed)), len(jax.tree.leaves(state))
+    return _planned(name, jax.make_jaxpr(step)(fixed, state, inputs), counts, tables)

@@ -48,7 +48,9 @@ def _scan(
     each = jax.eval_shape(step, *arguments)[1], shapes(state) if keep else None
     stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((frames, *x.shape), jnp.float32), each)
     leaves, tree = jax.tree.flatten((shapes(state), *stacked))
-    call = jax.ffi.ffi_call(_target(source), [*leaves, jax.ShapeDtypeStruct((routine.size,), jnp.float32)])
+    call = jax.ffi.ffi_call(
+        _target(source), [*leaves, jax.ShapeDtypeStruct((routine.size,), jnp.float32)]
+    )
     results = call(*(x.astype(jnp.float32) for x in jax.tree.leaves((fixed, state, inputs))))
     return jax.tree.unflatten(tree, results[:-1])
 

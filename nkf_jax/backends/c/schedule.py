@@ -56,7 +56,11 @@ def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Step]:
         if node in repeatable or not (node.is_lane or node.op == "call"):
             continue
         level = max(
-            (levels[x] + (x.is_lane and not same_lane) for x, same_lane in _reads(node, repeatable) if x in levels),
+            (
+                levels[x] + (x.is_lane and not same_lane)
+                for x, same_lane in _reads(node, repeatable)
+                if x in levels
+            ),
             default=0,
         )
         if node.is_lane:
@@ -69,12 +73,18 @@ def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Step]:
 def _works_in_place(node: Node, slot: Node) -> bool:
     """Whether this is a call that reads each value of the slot before it overwrites it."""
     if node.op == "call" and node.detail.function == "update":
-        return node.detail.arguments[0] == Place(slot, 0) and node.detail.arguments[1].node is not slot
+        return (
+            node.detail.arguments[0] == Place(slot, 0) and node.detail.arguments[1].node is not slot
+        )
     if node.op != "call" or node.detail.function != "gather":
         return False
     runs, written = node.detail.arguments[0], 0
     for place, step, count in zip(runs[::3], runs[1::3], runs[2::3], strict=True):
-        if isinstance(place, Place) and place.node is slot and (step != 1 or place.offset < written):
+        if (
+            isinstance(place, Place)
+            and place.node is slot
+            and (step != 1 or place.offset < written)
+        ):
             return False
         written += count
     return True
@@ -100,7 +110,11 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
     copies = []
     for node, slot in results:
         time = made[node]
-        if node not in offsets and last_read.get(slot, -1) <= time and read_across.get(slot, -1) < time:
+        if (
+            node not in offsets
+            and last_read.get(slot, -1) <= time
+            and read_across.get(slot, -1) < time
+        ):
             offsets[node] = slot.detail
         else:
             copies.append((node, slot))

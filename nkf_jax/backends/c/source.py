@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -121,7 +122,13 @@ class _Loop:
         yield f"vec {name}[{matrix.rows}], {name}_in[{len(vector)}];"
         yield from (f"{name}_in[{i}] = {self._operand(x)};" for i, x in enumerate(vector))
         blocks = -(-matrix.rows // _BLOCK_ROWS)
-        sizes = matrix.rows, -(-matrix.rows // blocks), len(vector), matrix.row_stride, matrix.column_stride
+        sizes = (
+            matrix.rows,
+            -(-matrix.rows // blocks),
+            len(vector),
+            matrix.row_stride,
+            matrix.column_stride,
+        )
         pointer = self._pointer(weights, matrix.offset, lane=False)
         yield f"matvec({name}, {name}_in, {pointer}, {', '.join(map(str, sizes))});"
 
@@ -148,7 +155,7 @@ class _Loop:
 
 
 def _call(node: Node, plan: Schedule, tables: Tables) -> str:
-    def number(x: int | Place) -> int:
+    def number(x: Any) -> Any:
         if not isinstance(x, Place):
             return x
         if x.node.op in ("table", "literal"):
@@ -157,7 +164,7 @@ def _call(node: Node, plan: Schedule, tables: Tables) -> str:
 
     call: Call = node.detail
     arguments = [
-        str(number(x)) if isinstance(x, int | Place) else tables.integers(map(number, x))
+        str(number(x)) if isinstance(x, str | int | Place) else tables.integers(map(number, x))
         for x in call.arguments
     ]
     return f"{call.function}(memory + {plan.offsets[node]}, memory, {', '.join(arguments)});"
@@ -165,7 +172,8 @@ def _call(node: Node, plan: Schedule, tables: Tables) -> str:
 
 def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
     """`static void name(float *memory)`, after a function for each of its loops."""
-    loops, body = [], []
+    loops: list[str] = []
+    body = []
     for step in plan.steps:
         if step[0].op == "call":
             body.append(_call(step[0], plan, tables))
@@ -179,5 +187,9 @@ def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
         )
         body.append(f"{loop}(memory);")
     for node, slot in plan.copies:
-        body.append(f"memcpy(memory + {slot.detail}, memory + {plan.offsets[node]}, {slot.size} * sizeof(float));")
-    return "\n".join([*loops, "\n    ".join([f"static void {name}(float *memory) {{", *body]) + "\n}\n"])
+        body.append(
+            f"memcpy(memory + {slot.detail}, memory + {plan.offsets[node]}, {slot.size} * sizeof(float));"
+        )
+    return "\n".join(
+        [*loops, "\n    ".join([f"static void {name}(float *memory) {{", *body]) + "\n}\n"]
+    )

@@ -13,7 +13,7 @@ from nkf_jax.backends.c.lowering import lower
 from nkf_jax.backends.c.nodes import Graph
 from nkf_jax.backends.c.routine import Slot, generate
 from nkf_jax.backends.c.source import Tables, c_array, c_float
-from nkf_jax.backends.program import Request, Sizes, Stage
+from nkf_jax.backends.program import Job, Sizes
 from nkf_jax.backends.stages import traceable, usual_settings
 
 
@@ -21,13 +21,11 @@ class Generated(NamedTuple):
     sizes: Sizes
     source: str
     """It defines a `stage` of the stage's name: see `runtime/stage.c`."""
-    floats: int
-    """Of memory."""
 
 
 def _fills(slots: Sequence[Slot], values: Sequence[Any]) -> list[str]:
     """The first state, as runs of one value."""
-    image = np.zeros(max(slot.offset + slot.rows * slot.stride for slot in slots), np.float32)
+    image = np.zeros(slots[-1].end, np.float32)
     for slot, value in zip(slots, values, strict=True):
         rows = np.reshape(value, (slot.rows, slot.length))
         wide = np.pad(rows, ((0, 0), (0, slot.stride - slot.length)), "edge").ravel()
@@ -37,12 +35,19 @@ def _fills(slots: Sequence[Slot], values: Sequence[Any]) -> list[str]:
     return [*runs, "{0, 0, 0}"]
 
 
-def generate_stage(request: Request, stage: Stage, tables: Tables) -> Generated:
+def _name(job: Job) -> str:
+    return "track" if isinstance(job, Sizes) else "clean"
+
+
+def generate_stage(job: Job, tables: Tables) -> Generated:
+    stage = _name(job)
     with usual_settings():
-        sizes, init, step, given = traceable(request, stage)
+        sizes, init, step, given = traceable(job)
         first, state = jax.make_jaxpr(init, return_shape=True)()
         real_step = real_only(step)
-        routine = generate(f"{stage}_step", lambda _, *rest: real_step(*rest), (), state, given, tables)
+        routine = generate(
+            f"{stage}_step", lambda _, *rest: real_step(*rest), (), state, given, tables
+        )
         fills = _fills(routine.state, lower(Graph(), first, []))
     (signals, controls), (out,) = routine.inputs, routine.outputs
     fields = {
@@ -60,11 +65,17 @@ def generate_stage(request: Request, stage: Stage, tables: Tables) -> Generated:
     }
     description = "".join(f"    .{name} = {value},\n" for name, value in fields.items())
     parts = routine.source, c_array(f"static const fill {stage}_fills", fills)
-    return Generated(sizes, "\n".join([*parts, f"static const stage {stage} = {{\n{description}}};\n"]), routine.size)
+    return Generated(
+        sizes, "\n".join([*parts, f"static const stage {stage} = {{\n{description}}};\n"])
+    )
 
 
-def library_source(request: Request, stage: Stage) -> str:
+def library_source(job: Job) -> str:
     tables = Tables()
-    generated = generate_stage(request, stage, tables)
-    settings = {"STAGE": stage, "LAG": generated.sizes.lag, "SIZES": ", ".join(map(str, generated.sizes))}
+    generated = generate_stage(job, tables)
+    settings = {
+        "STAGE": _name(job),
+        "LAG": generated.sizes.lag,
+        "SIZES": ", ".join(map(str, generated.sizes)),
+    }
     return runtime_source(settings, tables.source(), [generated.source], "live.c", "library.c")

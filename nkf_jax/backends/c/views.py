@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 
-def _broadcast(x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 
-def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> np.ndarray:
+def _slice(
+    x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any, **_: Any
+) -> np.ndarray:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
@@ -31,9 +35,9 @@ VIEWS: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *xs, dimension, **_: np.concatenate(xs, dimension),
     "copy": lambda x, **_: x,
     "pad": _pad,
-    "reshape": lambda x, new_sizes, dimensions, **_: (
-        x.transpose(dimensions or range(x.ndim)).reshape(new_sizes)
-    ),
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
+        dimensions or range(x.ndim)
+    ).reshape(new_sizes),
     "rev": lambda x, dimensions, **_: np.flip(x, dimensions),
     "slice": _slice,
     "split": lambda x, sizes, axis, **_: np.split(x, np.cumsum(sizes)[:-1], axis),

@@ -53,7 +53,9 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     def mapped(params: Any, *values: Any) -> Any:
         bins = jax.tree.leaves(values)[0].shape[-1]
         one_bin = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), values)
-        jaxpr, outputs = jax.make_jaxpr(lambda *xs: function(params, *xs), return_shape=True)(*one_bin)
+        jaxpr, outputs = jax.make_jaxpr(lambda *xs: function(params, *xs), return_shape=True)(
+            *one_bin
+        )
 
         def rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
             if any(isinstance(x, _PerBin) for x in operands):

@@ -33,9 +33,11 @@ def flat_step(model: Model, layout: Layout, suppress: bool) -> tuple[Callable[..
     level = spectral_level(model.config, layout)
 
     def step(
-        ref: Float[Array, "2 *channels bins"], mic: Float[Array, "2 bins"], state: Float[Array, " state"]
+        ref: Float[Array, "2 *channels bins"],
+        mic: Float[Array, "2 bins"],
+        state: Float[Array, " state"],
     ) -> tuple[Float[Array, "2 bins"], Float[Array, " state"]]:
-        frame = Frame(*(Planes(*jnp.unstack(spectrum * level)) for spectrum in (ref, mic)))
+        frame = Frame(Planes(*jnp.unstack(ref * level)), Planes(*jnp.unstack(mic * level)))
         # The first value says that the stream has begun, so that callers can start from zeros.
         previous = unravel(jnp.where(state[0] > 0, state[1:], initial))
         following, out = filter_.step(params, previous, frame)
@@ -46,9 +48,13 @@ def flat_step(model: Model, layout: Layout, suppress: bool) -> tuple[Callable[..
 
 def onnx_step(request: Request) -> bytes:
     model, sample_rate = open_model(request.file), request.sample_rate
-    layout = make_layout(model.config, sample_rate, request.ref_channels)._replace(over_bins=in_lanes)
+    layout = make_layout(model.config, sample_rate, request.ref_channels)._replace(
+        over_bins=in_lanes
+    )
     if not layout.bins:
-        raise InputError(f"--model {request.file.name}: ONNX is only for models that work on the STFT")
+        raise InputError(
+            f"--model {request.file.name}: ONNX is only for models that work on the STFT"
+        )
     with usual_settings():
         step, size = flat_step(model, layout, request.suppress)
         channels = (layout.ref_channels,) * (layout.ref_channels > 1)

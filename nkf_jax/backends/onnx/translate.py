@@ -60,7 +60,10 @@ class _Graph:
     def equation(self, equation: JaxprEqn, given: list[Value]) -> Sequence[Value]:
         kind, params = equation.primitive.name, equation.params
         avals: list[Any] = [var.aval for var in (*equation.invars, equation.outvars[0])]
-        args = [x if isinstance(x, str) else np.asarray(x, a.dtype) for x, a in zip(given, avals, strict=False)]
+        args = [
+            x if isinstance(x, str) else np.asarray(x, a.dtype)
+            for x, a in zip(given, avals, strict=False)
+        ]
         if not any(isinstance(arg, str) for arg in args):
             return evaluate(equation, args)
         if kind in _DIRECT:

@@ -1,1 +1,1 @@
-"""Speed and memory, measured beside WebRTC AEC3 and Speex."""
+"""Speed and memory, measured beside WebRTC AEC3."""

@@ -1,107 +1,177 @@
-"""Timings inside this process. Rounds are interleaved, so a busy machine slows all alike."""
+"""Timings inside this process, of every way to run a model."""
 
+import ctypes
 import functools
-import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from ml_collections import ConfigDict
 
-from nkf_jax.canceller.stream import Stream
-from nkf_jax.canceller.recording import cancel
-from nkf_jax.backends.jax.options import compiler_options
+from nkf_jax.backends.c.compiler import cached_library, target_flags
+from nkf_jax.backends.c.export import c_files
+from nkf_jax.backends.program import Request
+from nkf_jax.canceller import Stream, cancel
 from nkf_jax.data.example import demo_scene
-from nkf_jax.evaluation import peers
-from nkf_jax.pipeline.hop import Chunk, make_pipeline
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp.signals import Block, Signal, resample
+from nkf_jax.errors import import_extra
+from nkf_jax.evaluation import peers
+from nkf_jax.evaluation.benchmark.arithmetic import core_peak, multiply_adds_per_second
+from nkf_jax.evaluation.benchmark.timing import Table, against, timed
+from nkf_jax.filters.lookup import make_layout, takes
+from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
 
-HOP = 256
-Table = list[list[str]]
+_FULL_BAND = 48000
+Run = Callable[[], object]
 
 
-def timed(function: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
+def _request(model: str) -> Request:
+    return Request(find_model(model), SCENE_RATE, 1, True)
 
 
-def _multiplications(jaxpr: Any) -> int:
-    """Products and elementwise multiplications. FFTs are left out."""
-    count = 0
-    for equation in jaxpr.eqns:
-        kind, params = equation.primitive.name, equation.params
-        if kind in ("dot_general", "mul", "integer_pow"):
-            result = equation.outvars[0].aval
-            summed = params["dimension_numbers"][0][0] if kind == "dot_general" else ()
-            depth = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-            count += result.size * depth * (4 if result.dtype.kind == "c" else 1)
-        elif inner := params.get("jaxpr"):
-            inner = inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
-            count += params.get("length", 1) * _multiplications(inner)
-    return count
+@functools.cache
+def _exported(model: str) -> tuple[ctypes.CDLL, int]:
+    """The library, and the bytes of its source."""
+    files = c_files(_request(model))
+    source = files["nkf.c"].replace(b'#include "nkf.h"', files["nkf.h"]).decode()
+    return cached_library(source, lambda: source), len(files["nkf.c"])
 
 
-def multiply_adds_per_second(name: str) -> float:
-    model = load_model(name)
-    pipeline, hop = make_pipeline(model.config, SCENE_RATE, True), np.zeros(HOP, np.float32)
-    traced = jax.make_jaxpr(lambda p: pipeline.step(p, pipeline.init(), Chunk(hop, hop, HOP)))
-    return _multiplications(traced(model.params).jaxpr) * SCENE_RATE / HOP
+def _in_c(model: str, ref: Signal, mic: Signal) -> Run:
+    library, out = _exported(model)[0], np.empty_like(mic)
+    state = ctypes.create_string_buffer(library.nkf_state_size())
+
+    def run() -> None:
+        library.nkf_init(state)
+        library.nkf_process(state, ref.ctypes, mic.ctypes, out.ctypes, ctypes.c_size_t(len(mic)))
+
+    return run
 
 
-def matrix_peak() -> float:
-    """Multiply-adds a second in a large float32 product."""
-    square = jax.jit(lambda x: x @ x, compiler_options=compiler_options())
-    matrix = jax.numpy.ones((768, 768))
-    return 768**3 / min(timed(lambda: square(matrix).block_until_ready()) for _ in range(10))
+def _in_onnx(model: str, seconds: float) -> Run:
+    """The step alone, with no FFT and no tracker."""
+    from nkf_jax.backends.onnx.step import onnx_step
+
+    runtime = import_extra("onnxruntime", "onnx")
+    options = runtime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session, rng = (
+        runtime.InferenceSession(onnx_step(_request(model)), options),
+        np.random.default_rng(0),
+    )
+    feed = {
+        x.name: rng.standard_normal(x.shape, np.float32) * (x.name != "state")
+        for x in session.get_inputs()
+    }
+    hops = round(seconds * SCENE_RATE / make_layout(load_model(model).config).hop)
+    return lambda: functools.reduce(
+        lambda state, _: session.run(None, feed | {"state": state})[1], range(hops), feed["state"]
+    )
 
 
-def _hop_times(streams: Sequence[Stream], ref: np.ndarray, mic: np.ndarray) -> list[float]:
+def _chunks(stream: Stream, ref: Signal | Block, mic: Signal, rate: int) -> Iterator[Run]:
+    size = rate // 100
+    for at in range(0, len(mic) - size + 1, size):
+        yield functools.partial(stream.process, ref[at : at + size], mic[at : at + size])
+
+
+def _in_chunks(ref: Signal | Block, mic: Signal, rate: int, **options: Any) -> Run:
+    stream = Stream(rate, ref_channels=ref.ndim, **options)
+    chunks = list(_chunks(stream, ref, mic, rate))
+    return lambda: [call() for call in (stream.reset, *chunks)]
+
+
+def _runs(model: str, ref: Signal, mic: Signal, seconds: float) -> dict[str, Run]:
+    config = load_model(model).config
+    runs: dict[str, Run] = {
+        "C": _in_c(model, ref, mic),
+        "cancel": functools.partial(cancel, ref, mic, model=model),
+        "Stream": _in_chunks(ref, mic, SCENE_RATE, model=model),
+        "cancel, JAX": functools.partial(cancel, ref, mic, model=model, backend="jax"),
+        "Stream, JAX": _in_chunks(ref, mic, SCENE_RATE, model=model, backend="jax"),
+    }
+    if takes(config).ref_channels > 1:
+        runs["Stream, stereo"] = _in_chunks(
+            np.stack([ref, ref[::-1]], axis=1), mic, SCENE_RATE, model=model
+        )
+    if takes(config).spectra:
+        runs["ONNX step"] = _in_onnx(model, seconds)
+    return runs
+
+
+def _grid(title: str, cells: dict[tuple[str, str], str]) -> Table:
+    rows, columns = (list(dict.fromkeys(key[axis] for key in cells)) for axis in (0, 1))
     return [
-        timed(functools.partial(stream.process, ref[at : at + HOP], mic[at : at + HOP]))
-        for at in range(0, len(ref) - HOP + 1, HOP)
-        for stream in streams
+        [title, *columns],
+        *([row, *(cells.get((row, c), "–") for c in columns)] for row in rows),
     ]
 
 
-def speed_tables(models: Sequence[str], seconds: float, rounds: int, streams: int) -> list[Table]:
+def speed_tables(config: ConfigDict) -> list[Table]:
+    models, seconds, rounds = config.models, config.seconds, config.rounds
     scene = demo_scene(seconds)
-    ref, mic = np.asarray(scene.ref), np.asarray(scene.mic)
-    whole: dict[str, Callable[[], object]] = {
-        name: functools.partial(peer, ref, mic) for name, peer in peers.PEERS.items()
+    ref, mic = scene.ref, scene.mic
+    wide = resample(ref, SCENE_RATE, _FULL_BAND), resample(mic, SCENE_RATE, _FULL_BAND)
+    runs = {
+        (way, model): run
+        for model in models
+        for way, run in _runs(model, ref, mic, seconds).items()
     }
-    whole |= {name: functools.partial(cancel, ref, mic, model=name) for name in models}
-    for name in models:
-        cancel(ref[:HOP], mic[:HOP], model=name)
-    file_times: dict[str, list[float]] = {name: [] for name in whole}
-    hop_times: dict[str, list[list[float]]] = {name: [] for name in models}
-    for _ in range(rounds):
-        for name, run in whole.items():
-            file_times[name].append(timed(run))
-            if name in models:
-                hop_times[name].append(_hop_times([Stream(model=name)], ref, mic))
+    wide_runs = {
+        ("Stream, 48 kHz", model): _in_chunks(*wide, _FULL_BAND, model=model) for model in models
+    }
+    others = {
+        name.partition(":")[0]: functools.partial(peers.find_peer(name).process, ref, mic)
+        for name in config.get("peers", ("aec3", "speex"))
+    }
+    for run in runs.values():
+        run()
+    aec3 = functools.partial(peers.aec3, ref, mic)
+    times = against(aec3, runs, rounds) | against(
+        functools.partial(peers.aec3, *wide, _FULL_BAND), wide_runs, rounds
+    )
+    peer_rows = [
+        [name, f"{t / seconds:.4f}", f"{ratio:.2f}"]
+        for name, (t, ratio) in against(aec3, others, rounds).items()
+    ]
 
-    def factors(times: Any) -> list[str]:
-        ratio = np.median(np.divide(times, file_times["aec3"]))
-        return [f"{np.median(times) / seconds:.4f}", f"{ratio:.2f}"]
-
-    peak = matrix_peak()
-    files = [["Whole file", "RTF", "× AEC3", "Million MAC/s", f"Share of {peak / 1e9:.0f} GMAC/s"]]
-    for name, times in file_times.items():
-        load = ["–", "–"]
-        if name in models:
-            rate = multiply_adds_per_second(name)
-            load = [f"{rate / 1e6:.0f}", f"{rate * seconds / np.median(times) / peak:.0%}"]
-        files.append([name, *factors(times), *load])
-
-    live = [["Stream", "RTF", "× AEC3", "Median hop (ms)", "99th percentile", "Longest"]]
-    live[0].append(f"RTF each, {streams} at once")
-    for name, hops in hop_times.items():
-        many = [Stream(model=name) for _ in range(streams)]
-        shared = np.mean(_hop_times(many, ref[: 2 * SCENE_RATE], mic[: 2 * SCENE_RATE]))
-        spread = (f"{1000 * t:.2f}" for t in np.percentile(hops, [50, 99, 100]))
-        live.append([name, *factors(np.sum(hops, 1)), *spread, f"{shared * SCENE_RATE / HOP:.4f}"])
-    return [files, live]
+    peak = core_peak()
+    facts: dict[tuple[str, str], str] = {}
+    for model in models:
+        chunk_times = [
+            timed(c)
+            for _ in range(rounds)
+            for c in _chunks(Stream(model=model), ref, mic, SCENE_RATE)
+        ]
+        streams = [
+            _chunks(Stream(model=model), ref[: 2 * SCENE_RATE], mic[: 2 * SCENE_RATE], SCENE_RATE)
+            for _ in range(config.streams)
+        ]
+        shared = [timed(chunk) for turn in zip(*streams, strict=True) for chunk in turn]
+        work, factor, (library, size) = (
+            multiply_adds_per_second(model),
+            times["C", model][0] / seconds,
+            _exported(model),
+        )
+        facts |= {
+            ("Real-time factor of the C", model): f"{factor:.4f}",
+            ("Million multiply-adds a second", model): f"{work / 1e6:.0f}",
+            (f"Share of the core's {peak / 1e9:.0f} billion", model): f"{work / factor / peak:.0%}",
+            (
+                "10 ms chunk, 99.9th percentile (ms)",
+                model,
+            ): f"{1000 * np.percentile(chunk_times, 99.9):.2f}",
+            (
+                f"Real-time factor each, {config.streams} streams",
+                model,
+            ): f"{100 * np.mean(shared):.4f}",
+            ("nkf.c (kB)", model): f"{size / 1e3:.0f}",
+            ("State (kB)", model): f"{library.nkf_state_size() / 1e3:.0f}",
+        }
+    ratios = _grid(
+        f"Time over AEC3's, {' '.join(target_flags())}",
+        {key: f"{value[1]:.2f}" for key, value in times.items()},
+    )
+    return [ratios, _grid("Load", facts), [["Peer", "Real-time factor", "× AEC3"], *peer_rows]]

@@ -11,11 +11,11 @@ import numpy as np
 
 from nkf_jax.data.example import demo_scene
 from nkf_jax.data.scenes import Scene
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp.erle import erle
+from nkf_jax.evaluation.benchmark.timing import Table
 from nkf_jax.files.audio import read_excerpt
 from nkf_jax.files.audio_out import audio_writer
-from nkf_jax.dsp.erle import erle
-from nkf_jax.evaluation.benchmark.compute import Table
-from nkf_jax.data.sources import SCENE_RATE
 
 # A child inherits its parent's peak memory, so a small process stands between.
 _MEASURE = """
@@ -38,7 +38,7 @@ def _write_pair(folder: Path, scene: Scene, repeats: int) -> None:
     for name, signal in (("ref", scene.ref), ("mic", scene.mic)):
         with audio_writer(folder / f"{name}.wav", SCENE_RATE, 1, "PCM_16") as write:
             for _ in range(repeats):
-                write(np.asarray(signal)[:, None])
+                write(signal[:, None])
 
 
 def _cancel(folder: Path, model: str) -> tuple[float, ...]:
@@ -49,12 +49,14 @@ def _cancel(folder: Path, model: str) -> tuple[float, ...]:
 def startup_table(models: Sequence[str], rounds: int, folder: Path) -> Table:
     shutil.rmtree(folder / "nkf-jax", ignore_errors=True)
     _write_pair(folder, demo_scene(10), 1)
-    rows = [["Command, 10 s pair", "First run (s)", "Later runs", "× import", "Peak memory (MB)"]]
+    rows = [
+        ["Command, 10 s pair", "First run (s)", "Later runs", "× import jax", "Peak memory (MB)"]
+    ]
     for model in models:
         first = _cancel(folder, model)[0]
         runs = np.array(
             [
-                (*_cancel(folder, model), _measure(folder, "-c", "import jax, flax.linen")[0])
+                (*_cancel(folder, model), _measure(folder, "-c", "import jax")[0])
                 for _ in range(rounds)
             ]
         )
@@ -67,7 +69,7 @@ def startup_table(models: Sequence[str], rounds: int, folder: Path) -> Table:
 def long_file_table(models: Sequence[str], folder: Path) -> Table:
     """One minute, half of it double talk, repeated. ERLE is that of the first and last."""
     scene = demo_scene(60)
-    echo, near = np.asarray(scene.echo), np.asarray(scene.near)
+    echo, near = scene.echo, scene.near
     rows = [["Long file", "Minutes", "Seconds", "Peak memory (MB)", "First ERLE", "Last ERLE"]]
     # Compiling in the short run alone would flatter the long one.
     _write_pair(folder, demo_scene(1), 1)

@@ -9,10 +9,11 @@ from pathlib import Path
 import jax
 from ml_collections import ConfigDict
 
-from nkf_jax.files import markup, workdirs
+from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import InputError
-from nkf_jax.evaluation.benchmark import compute, processes
-from nkf_jax.evaluation.benchmark.compute import Table
+from nkf_jax.evaluation.benchmark import browser, compute, processes
+from nkf_jax.evaluation.benchmark.timing import Table
+from nkf_jax.files import markup, workdirs
 from nkf_jax.files.storage import make_folder, write_text
 from nkf_jax.training import journal
 from nkf_jax.training.batches import Stage, stages
@@ -29,13 +30,13 @@ def _training_table(configs: ConfigDict, speech: str, folder: Path) -> Table:
     """Each config's second stage, once it is compiled and its pool of scenes is full."""
     rows = [["Training", "Scenes × bins × s", "Steps/s", "Bin-frames/s", "Waiting for data"]]
     for name, config in copy.deepcopy(configs).items():
-        stage = stages(config)[1]._replace(start=0)
+        stage = stages(config)[:2][-1]._replace(start=0)
         config.curriculum = {field: (getattr(stage, field),) for field in Stage._fields}
         config.update(steps=96, log_every=48)
         config.data.speech, config.validation.scenes = speech, 1
         train(config, folder / name)
         last = workdirs.read_records(folder / name / journal.NAME)[-1]
-        frames = stage.scenes * stage.bins * stage.seconds * 16000 / config.model.hop
+        frames = stage.scenes * stage.bins * stage.seconds * SCENE_RATE / config.model.hop
         speed, shape = (
             last["steps_per_second"],
             f"{stage.scenes} × {stage.bins} × {stage.seconds:g}",
@@ -54,11 +55,14 @@ def _training_table(configs: ConfigDict, speech: str, folder: Path) -> Table:
 
 def benchmark(config: ConfigDict, workdir: Path) -> None:
     """Pin the process to one core first, as experiments/benchmark.py does."""
-    models, rounds = config.models, config.rounds
+    rounds = config.rounds
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         parts = {
-            "speed": lambda: compute.speed_tables(models, config.seconds, rounds, config.streams),
+            "speed": lambda: compute.speed_tables(config),
+            "browser": lambda: [
+                browser.browser_table(config.command_models, config.seconds, rounds, folder)
+            ],
             "startup": lambda: [processes.startup_table(config.command_models, rounds, folder)],
             "long": lambda: [processes.long_file_table(config.command_models, folder)],
             "training": lambda: [_training_table(config.training, config.speech, folder)],

@@ -22,7 +22,9 @@ class NoiseFloor(NamedTuple):
     power: Float[Array, ""]
 
 
-def follow_floor(floor: NoiseFloor, error: Float[Array, ""], mic_level: Level, pace: float) -> NoiseFloor:
+def follow_floor(
+    floor: NoiseFloor, error: Float[Array, ""], mic_level: Level, pace: float
+) -> NoiseFloor:
     """A minimum that creeps upwards. It takes the prior error, since an update absorbs noise."""
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
     # The first frames are mostly the silence before the signal.

@@ -116,7 +116,9 @@ def adapt(
     return Learned(updated, memory, hindsight), posterior, evidence
 
 
-def _look_back(old: Hindsight, posterior: Posterior, powers: levels.Powers, pace: float) -> Hindsight:
+def _look_back(
+    old: Hindsight, posterior: Posterior, powers: levels.Powers, pace: float
+) -> Hindsight:
     error = posterior.prior_error.power()
     return Hindsight(
         out_recent=smooth(old.out_recent, posterior.out.power(), 0.75**pace),

@@ -61,7 +61,13 @@ class Guidance(NamedTuple):
 
 
 def _listen(
-    design: Design, _: Params, heard: Heard, learned: Learned, ref: Planes, mic: Planes, envelope: Array
+    design: Design,
+    _: Params,
+    heard: Heard,
+    learned: Learned,
+    ref: Planes,
+    mic: Planes,
+    envelope: Array,
 ) -> tuple[Heard, Features, Float[Array, " 2"]]:
     """Also returns the microphone's power, and the least that it should have."""
     heard, features = one_bin.listen(design, heard, learned, ref, mic, envelope)
@@ -145,9 +151,15 @@ def build(
     def step(params: Params, state: State, frame: Frame[Planes]) -> tuple[State, Output[Planes]]:
         listen = layout.over_bins(functools.partial(_listen, design))
         heard, features, loudness = listen(
-            {}, *lax.stop_gradient((state.heard, state.learned)), frame.ref, frame.mic, state.ref_envelope
+            {},
+            *lax.stop_gradient((state.heard, state.learned)),
+            frame.ref,
+            frame.mic,
+            state.ref_envelope,
         )
-        pooled = band_map.pool(jnp.concatenate([context.to_pool(features), features.ref_recent[None]]))
+        pooled = band_map.pool(
+            jnp.concatenate([context.to_pool(features), features.ref_recent[None]])
+        )
         cues = frame.cues or Cues.none()
         powers = survey(frame) if frame.survey is None else frame.survey
         bands_state, band_context = context.step(

@@ -72,11 +72,17 @@ def _refined(geometry: Geometry, state: Drift) -> Drift:
     """After each sum, one gap a frame, from the shortest, for as long as they can be trusted."""
     own = state.frames == np.arange(len(_GAPS), dtype=np.float32)
     span = jnp.sum(own * np.array(_GAPS, np.float32)) * _FRAMES * geometry.bins + 1e-3
-    shift, fit = _shift(geometry, row(state.turns, jnp.minimum(state.frames, len(_GAPS) - 1)), state.estimate * span)
-    trusted = (state.trusted > 0) & jnp.any(own & (state.pairs >= 3) & (fit > _COHERENT * state.masses))
+    shift, fit = _shift(
+        geometry, row(state.turns, jnp.minimum(state.frames, len(_GAPS) - 1)), state.estimate * span
+    )
+    trusted = (state.trusted > 0) & jnp.any(
+        own & (state.pairs >= 3) & (fit > _COHERENT * state.masses)
+    )
     # It takes twice the dead band to start, so that a steady clock is left alone.
     dead_band = geometry.lags(_DEAD_BAND_SECONDS) * jnp.where(state.rate == 0, 2.0, 1.0)
-    proposed = jnp.where(trusted, jnp.where(abs(shift) > dead_band, shift / span, 0), state.proposed)
+    proposed = jnp.where(
+        trusted, jnp.where(abs(shift) > dead_band, shift / span, 0), state.proposed
+    )
     return state._replace(
         trusted=1.0 * trusted,
         estimate=jnp.where(trusted, shift / span, 0),

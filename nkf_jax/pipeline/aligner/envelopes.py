@@ -62,7 +62,11 @@ def step(geometry: Geometry, state: Envelopes, powers: Float[Array, "2 bins"]) -
     onsets = [_onset(old, new) for old, new in zip(state[:2], bands, strict=True)]
     memory = 1 - (1 - _ONSET_MEMORY) * onsets[0].max()
     ref, mic = (
-        Envelope(_remember(old.powers, new), _remember(old.onsets, onset), memory * old.onset_energy + jnp.sum(onset**2))
+        Envelope(
+            _remember(old.powers, new),
+            _remember(old.onsets, onset),
+            memory * old.onset_energy + jnp.sum(onset**2),
+        )
         for old, new, onset in zip((state.ref, state.mic), bands, onsets, strict=True)
     )
     coincidences = memory * state.coincidences + jnp.sum(ref.onsets * onsets[1][:, None], axis=0)
@@ -78,7 +82,11 @@ def onset_delay(geometry: Geometry, state: Envelopes) -> tuple[Float[Array, ""],
 
 
 def stands_out(
-    geometry: Geometry, state: Envelopes, history: Float[Array, "bands partitions"], powers: Float[Array, " bands"], ratio: float
+    geometry: Geometry,
+    state: Envelopes,
+    history: Float[Array, "bands partitions"],
+    powers: Float[Array, " bands"],
+    ratio: float,
 ) -> Bool[Array, ""]:
     """Whether some band of `powers` that matters is `ratio` times its least in `history`."""
     # The first frame is half silence.

@@ -59,7 +59,9 @@ def _near(geometry: Geometry, lag: Float[Array, ""], reach: float) -> Bool[Array
 
 
 def height_near(geometry: Geometry, cross: Planes, lag: Float[Array, ""]) -> Float[Array, ""]:
-    heights = abs(correlation(geometry, row(cross, geometry.partition_of(lag)))) / _overlap(geometry)
+    heights = abs(correlation(geometry, row(cross, geometry.partition_of(lag)))) / _overlap(
+        geometry
+    )
     return jnp.max(jnp.where(_near(geometry, lag, geometry.lags(SAME_PEAK_SECONDS)), heights, 0))
 
 
@@ -88,7 +90,9 @@ def _highest(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> 
     )
 
 
-def step(geometry: Geometry, old: Search, fresh: Planes, memory: Float[Array, ""] | float) -> Search:
+def step(
+    geometry: Geometry, old: Search, fresh: Planes, memory: Float[Array, ""] | float
+) -> Search:
     """`fresh` is this frame's cross-spectrum in each partition."""
     cross = old.cross.scale(memory) + fresh
     by_chance = memory**2 * old.by_chance + fresh.power().sum(axis=1)

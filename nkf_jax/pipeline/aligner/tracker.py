@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp import stft
@@ -24,6 +25,7 @@ _QUICK_MEMORY, _PATIENT_MEMORY = 0.84, 0.985
 _CONVINCING = 7.5
 """The support that a peak needs."""
 _PROMINENT = 6.0
+_STILL_THERE = 2.6
 _QUICK_LEAD, _PATIENT_LEAD = 2.2, 1.6
 """How much higher than the present peak a new one must be."""
 _TOLERANCE_SECONDS = 0.009
@@ -52,6 +54,8 @@ class Tracker(NamedTuple):
     caution: caution.Caution
     drift: drift.Drift
     echo: Peak
+    agreement: Float[Array, ""]
+    """Of the last few frames with that peak."""
     found: Float[Array, ""]
     jumped: Float[Array, ""]
     delay: Delay
@@ -63,14 +67,16 @@ def _hear(
     """Also returns both power spectra, and the whitened cross-spectrum in each partition."""
     # With hardly any filter before it, what lies above 4 kHz folds down and is searched too.
     phases = block.reshape(2, geometry.bins, geometry.lag_samples).swapaxes(1, 2)
-    history, spectra = stft.analyse(old.history, phases[:, : -(-geometry.lag_samples // 2)].sum(axis=1))
+    history, spectra = stft.analyse(
+        old.history, phases[:, : -(-geometry.lag_samples // 2)].sum(axis=1)
+    )
     spectra = spectra.at(np.s_[:, : geometry.bins])
     hertz = np.arange(geometry.bins, dtype=np.float32)[None] / (2 * geometry.seconds)
     powers = spectra.power() * (hertz > 60)
     levels = smooth(old.levels, powers, 0.99)
     # The phase transform, softened: frames and bins far below the usual level count for less.
     floors = 0.05 * levels + 1e-5 * powers.mean(axis=1, keepdims=True) + TINY
-    ref, mic = spectra.scale((hertz > 60) / jnp.sqrt(powers + floors)).unstack()
+    ref, mic = spectra.scale(lax.rsqrt(powers + floors) * (hertz > 60)).unstack()
     ref_spectra = Planes.stack([ref, *old.ref_spectra.unstack()[:-1]])
     cross = mic.spread(geometry.partitions) * ref_spectra.conj()
     return Hearing(history, levels, ref_spectra), powers, cross
@@ -79,7 +85,9 @@ def _hear(
 def _rivals(geometry: Geometry, state: Tracker, rival: Search, lead: float) -> Bool[Array, ""]:
     """Whether a search has a peak that could take the present one's place."""
     present = state.found * search.height_near(geometry, rival.cross, state.echo.lag)
-    return (abs(rival.peak.height) > lead * present) & (rival.peak.prominence > _PROMINENT)
+    # A sound that repeats has peaks at many delays, and any of them will do.
+    needed = jnp.where(state.agreement > _STILL_THERE, 3 * lead, lead)
+    return (abs(rival.peak.height) > needed * present) & (rival.peak.prominence > _PROMINENT)
 
 
 def _guess(geometry: Geometry, state: Tracker) -> Float[Array, ""]:
@@ -87,7 +95,9 @@ def _guess(geometry: Geometry, state: Tracker) -> Float[Array, ""]:
     partition, likeness = envelopes.onset_delay(geometry, state.envelopes)
     by_onsets = jnp.where(likeness > 0.5, (partition - 0.75) * geometry.bins, 0)
     peak = state.patient.peak
-    plausible = (peak.prominence > 1.6 * _PROMINENT) | ((peak.prominence > _PROMINENT) & (state.patient.support > 3))
+    plausible = (peak.prominence > 1.6 * _PROMINENT) | (
+        (peak.prominence > _PROMINENT) & (state.patient.support > 3)
+    )
     return jnp.where(plausible, peak.onset, by_onsets)
 
 
@@ -109,15 +119,16 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
     """A block's last row is the microphone, and the others are the reference."""
 
     def init() -> Tracker:
-        zero, empty = jnp.zeros(()), search.init(geometry)
+        zero, both, empty = jnp.zeros(()), jnp.zeros((2, geometry.bins)), search.init(geometry)
         return Tracker(
-            hearing=Hearing(*[jnp.zeros((2, geometry.bins))] * 2, empty.cross),
+            hearing=Hearing(history=both, levels=both, ref_spectra=empty.cross),
             quick=empty,
             patient=empty,
             envelopes=envelopes.init(geometry),
             caution=caution.init(),
             drift=drift.init(geometry),
             echo=empty.peak,
+            agreement=zero,
             found=zero,
             jumped=zero,
             delay=Delay(zero, zero),
@@ -129,8 +140,10 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
         sound = jnp.minimum(20 * hearing.ref_spectra.at(0).power().mean(), 1)
         # After a jump, what the patient search remembers would only call the old delay back.
         patience = (1 - sound * (1 - _PATIENT_MEMORY)) * (1 - old.jumped)
+        agreement = jnp.minimum(old.found * search.agreement(geometry, fresh, old.echo), 6)
         state = old._replace(
             hearing=hearing,
+            agreement=smooth(old.agreement, agreement, 0.7),
             quick=search.step(geometry, old.quick, fresh, _QUICK_MEMORY),
             patient=search.step(geometry, old.patient, fresh, patience),
             envelopes=envelopes.step(geometry, old.envelopes, powers),
@@ -139,10 +152,16 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
         quick, patient, found = state.quick, state.patient, old.found > 0
         quick_rival = _rivals(geometry, state, quick, _QUICK_LEAD)
         quick_wins = quick_rival & (quick.support > _CONVINCING)
-        patient_wins = _rivals(geometry, state, patient, _PATIENT_LEAD) & (patient.support > _CONVINCING)
+        patient_wins = _rivals(geometry, state, patient, _PATIENT_LEAD) & (
+            patient.support > _CONVINCING
+        )
         jumps = quick_wins | patient_wins
         creeps = abs(patient.peak.lag - old.echo.lag) <= geometry.lags(search.SAME_PEAK_SECONDS)
-        echo = choose(quick_wins, quick.peak, choose(patient_wins | (creeps & (patient.support > 0)), patient.peak, old.echo))
+        echo = choose(
+            quick_wins,
+            quick.peak,
+            choose(patient_wins | (creeps & (patient.support > 0)), patient.peak, old.echo),
+        )
 
         partition = geometry.partition_of(echo.lag)
         broken = jumps | ~found | (partition != geometry.partition_of(old.echo.lag))
@@ -160,11 +179,16 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
             caution=cautious,
             moved=(jumps & ~found) | (moves & (found | cautious)),
             found=found | jumps,
-            heard=found & (search.agreement(geometry, fresh, old.echo) > 4),
+            heard=agreement > 4,
             arrival=lag * geometry.lag_samples,
         )
         state = state._replace(
-            caution=waiting, drift=drifting, echo=echo, found=1.0 * (found | jumps), jumped=1.0 * (quick_wins & found), delay=delay
+            caution=waiting,
+            drift=drifting,
+            echo=echo,
+            found=1.0 * (found | jumps),
+            jumped=1.0 * (quick_wins & found),
+            delay=delay,
         )
         return state, Verdict(*(1.0 * value for value in verdict))
 

@@ -46,6 +46,22 @@ INLINE void choice(float *to, const float *memory, const int *rows, int which, i
     memcpy(to, at(memory, rows[index_at(memory, which, last)]), (size_t)size * sizeof *to);
 }
 
+/* Each copy is a place, an offset into `to`, and a count. */
+INLINE void copy_in(float *to, const float *memory, const int *copies, int count) {
+    for (; count--; copies += 3) memcpy(to + copies[1], at(memory, copies[0]), (size_t)copies[2] * sizeof *to);
+}
+
+/* Runs `body` in the first `floats` of `to`, and keeps each turn's outputs after those. */
+INLINE void loop(float *to, const float *memory, void (*body)(float *), const int *first, int firsts,
+                 const int *each, int eaches, int turns, int outputs, int size, int floats) {
+    copy_in(to, memory, first, firsts);
+    for (int turn = 0; turn < turns; turn++) {
+        copy_in(to, memory, each + 3 * eaches * turn, eaches);
+        body(to);
+        memcpy(to + floats + turn * size, to + outputs, (size_t)size * sizeof *to);
+    }
+}
+
 /* A row's padding holds anything at all, so its last vector is masked. */
 INLINE vec first_lanes(vec x, int count, float otherwise) {
     static const float lanes[WIDEST] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};

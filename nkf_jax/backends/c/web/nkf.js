@@ -1,0 +1,41 @@
+// The canceller of nkf.wasm. It runs in a page, a worker, an AudioWorklet or Node.
+
+export const SAMPLE_RATE = $sample_rate;
+export const LATENCY = $latency; // samples by which the output lags the microphone
+export const REF_CHANNELS = $ref_channels;
+
+const PIECE = 4096;
+
+export class Canceller {
+  // `module` is the WebAssembly.Module of nkf.wasm.
+  constructor(module) {
+    this.wasm = new WebAssembly.Instance(module, {}).exports;
+    this.wasm._initialize();
+    this.state = this.wasm.malloc(this.wasm.nkf_state_size());
+    const start = this.wasm.malloc(4 * PIECE * (REF_CHANNELS + 1));
+    this.mic = new Float32Array(this.wasm.memory.buffer, start, PIECE);
+    this.ref = new Float32Array(this.wasm.memory.buffer, start + 4 * PIECE, PIECE * REF_CHANNELS);
+    this.reset();
+  }
+
+  reset() {
+    this.wasm.nkf_init(this.state);
+  }
+
+  // `ref` holds a Float32Array for each channel. A missing or short one counts as silence.
+  process(ref, mic, out = new Float32Array(mic.length)) {
+    for (let start = 0; start < out.length; start += PIECE) {
+      const count = Math.min(PIECE, out.length - start);
+      for (let i = 0; i < count; i++) {
+        this.mic[i] = mic[start + i] ?? 0;
+        for (let c = 0; c < REF_CHANNELS; c++) {
+          this.ref[i * REF_CHANNELS + c] = (ref[c] ?? ref[0])?.[start + i] ?? 0;
+        }
+      }
+      const at = this.mic.byteOffset;
+      this.wasm.nkf_process(this.state, this.ref.byteOffset, at, at, count);
+      for (let i = 0; i < count; i++) out[start + i] = this.mic[i];
+    }
+    return out;
+  }
+}

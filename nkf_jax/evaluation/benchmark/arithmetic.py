@@ -1,0 +1,67 @@
+"""How much arithmetic a model needs, and how much the core can do."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import JaxprEqn
+
+from nkf_jax.backends.c.compiler import RUNTIME, load_library
+from nkf_jax.backends.program import Request
+from nkf_jax.backends.stages import traceable
+from nkf_jax.backends.tracing import walk
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.evaluation.benchmark.timing import timed
+from nkf_jax.weights.find import find_model
+
+_CHAINS, _TURNS = 12, 10**7
+_PEAK = f"""
+float nkf_sink;
+int nkf_peak(int seed) {{
+    vec sums[{_CHAINS}];
+    UNROLLED for (int i = 0; i < {_CHAINS}; i++) sums[i] = splat(seed + i);
+    for (int turn = 0; turn < {_TURNS}; turn++)
+        UNROLLED for (int i = 0; i < {_CHAINS}; i++) sums[i] = sums[i] * 0.999f + 0.001f;
+    UNROLLED for (int i = 1; i < {_CHAINS}; i++) sums[0] += sums[i];
+    memcpy(&nkf_sink, sums, sizeof nkf_sink);
+    return LANES;
+}}
+"""
+
+
+def multiply_adds_per_second(name: str) -> float:
+    """Products and elementwise multiplications of the model's hop. FFTs and the tracker are left out."""
+    sizes, init, step, given = traceable(Request(find_model(name), SCENE_RATE, 1, True))
+    traced, count = jax.make_jaxpr(step)(jax.eval_shape(init), given), 0
+
+    def rule(equation: JaxprEqn, _: list[Any], repeats: int = 1) -> Sequence[None]:
+        nonlocal count
+        kind, params = equation.primitive.name, equation.params
+        avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+        if kind in ("dot_general", "mul", "integer_pow", "square"):
+            summed = params["dimension_numbers"][0][0] if kind == "dot_general" else ()
+            count += repeats * avals[-1].size * math.prod(avals[0].shape[axis] for axis in summed)
+        elif kind == "scan":
+            walk(
+                params["jaxpr"],
+                [None] * len(equation.invars),
+                functools.partial(rule, repeats=params["length"]),
+                True,
+            )
+        return [None] * len(equation.outvars)
+
+    walk(traced, [None] * len(traced.in_avals), rule, final=True)
+    return count * SCENE_RATE / sizes.hop
+
+
+def core_peak() -> float:
+    """Multiply-adds a second, in independent chains that never leave the registers."""
+    library = load_library((RUNTIME / "vectors.c").read_text("utf-8") + _PEAK)
+    return (
+        library.nkf_peak(1)
+        * _CHAINS
+        * _TURNS
+        / min(timed(lambda: library.nkf_peak(1)) for _ in range(10))
+    )

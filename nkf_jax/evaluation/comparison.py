@@ -1,0 +1,75 @@
+"""One table and one plot of quality against cost."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.evaluation.metrics import LABELS
+from nkf_jax.evaluation.tables import Results
+from nkf_jax.files import markup, plotting
+from nkf_jax.files.storage import write_text
+
+_SHOWN = {
+    "double talk": ("aecmos_echo", "aecmos_other"),
+    "far end": ("aecmos_from_start", "aecmos_echo"),
+    "near end": ("aecmos_other",),
+    "": ("pesq", "wer"),
+}
+_ROUNDS = 3
+_COSTS = "Latency (ms)", "Parameters", "Real-time factor"
+
+
+def _real_time_factors(results: Results) -> list[float]:
+    """On the first scene, in interleaved rounds, each system at its best."""
+    test_set = results.test_sets[0]
+    case, times = test_set.cases[0], np.zeros((_ROUNDS, len(results.systems)))
+    clip = case.load()
+    for row in times:
+        for number, system in enumerate(results.systems):
+            start = time.perf_counter()
+            system.run(test_set, [case], [clip])
+            row[number] = time.perf_counter() - start
+    return (times.min(axis=0) * SCENE_RATE / len(clip.mic)).tolist()
+
+
+def _columns(results: Results) -> dict[str, list[float]]:
+    columns = {}
+    for test_set in results.test_sets:
+        for metric in (m for m in _SHOWN[test_set.talk] if m in test_set.metrics):
+            scores = (results.scores[system.name, test_set.name] for system in results.systems)
+            values = (
+                [s.values[metric] for s in row if metric in s.values] or [np.nan] for row in scores
+            )
+            columns[f"{test_set.name}: {LABELS[metric]}"] = [float(np.mean(row)) for row in values]
+    live = np.array([1.0 if system.latency else np.nan for system in results.systems])
+    latencies = [1000 * (system.latency or 0) / SCENE_RATE for system in results.systems]
+    parameters = [system.parameters or np.nan for system in results.systems]
+    costs = (live * latencies).tolist(), parameters, (live * _real_time_factors(results)).tolist()
+    return columns | dict(zip(_COSTS, costs, strict=True))
+
+
+def _text(column: str, value: float) -> str:
+    style = {_COSTS[0]: ".0f", _COSTS[1]: ",.0f", _COSTS[2]: ".4f"}.get(column, ".2f")
+    return (
+        "–"
+        if np.isnan(value)
+        else format(value, ".1f" if column.endswith(LABELS["wer"]) else style)
+    )
+
+
+def write_comparison(results: Results, workdir: Path) -> str:
+    """Returns the table."""
+    columns, names = _columns(results), [system.name for system in results.systems]
+    texts = {
+        column: [_text(column, value) for value in values] for column, values in columns.items()
+    }
+    table = markup.markdown_table(
+        [["System", *texts], *map(list, zip(names, *texts.values(), strict=True))]
+    )
+    write_text(workdir / "comparison.md", table)
+    plotting.save(
+        plotting.side_by_side(names, columns, texts, _COSTS[1:]), workdir / "comparison.png"
+    )
+    return table

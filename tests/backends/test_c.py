@@ -1,0 +1,47 @@
+"""The exported C, as an engineer would build it."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+from nkf_jax.cli import main
+from nkf_jax.evaluation.systems import streamed
+from tests.helpers import in_room, scene
+
+
+def test_the_example_builds_without_warnings_and_equals_stream(tmp_path):
+    assert (
+        main(["export", "--format=c", "--model=realtime", "--ref-channels=2", "-o", str(tmp_path)])
+        == 0
+    )
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["example.c", "nkf.c", "nkf.h"]
+    assert "#define NKF_LATENCY 319 " in (tmp_path / "nkf.h").read_text()
+    flags = "-std=c11", "-O1", "-Wall", "-Wextra", "-pedantic", "-Werror"
+    subprocess.run(["cc", *flags, "-c", "nkf.c"], cwd=tmp_path, check=True)
+    subprocess.run(["cc", *flags, "example.c", "nkf.o", "-lm"], cwd=tmp_path, check=True)
+    symbols = subprocess.check_output(["nm", "nkf.o"], cwd=tmp_path, text=True)
+    assert "alloc" not in symbols
+    assert not [line for line in symbols.splitlines() if line[17] in "bBC"]
+
+    left, _, right, _ = scene(2)
+    pcm = np.rint(
+        np.stack([left, right, in_room(left, 80) + in_room(right, 81, 1)], 1) * 32768
+    ).astype("<i2")
+    out = np.frombuffer(subprocess.check_output(tmp_path / "a.out", input=pcm.tobytes()), "<i2")
+    expected = streamed(pcm[:, :2], pcm[:, 2], model="realtime")
+    assert len(out) == len(expected)
+    np.testing.assert_allclose(out[:-320] / 32768, expected[:-320], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--model=paper", "--ref-channels=2"], "--ref-channels"),
+        (["--model=best"], "unknown model"),
+    ],
+)
+def test_a_refused_export_writes_nothing(tmp_path, capsys, flags, message):
+    assert main(["export", "--format=c", *flags, "-o", str(tmp_path / "out")]) == 1
+    assert message in capsys.readouterr().err
+    assert not any(tmp_path.iterdir())

@@ -1,0 +1,91 @@
+"""Both back ends give the same sound, and nothing about the cache stops a run."""
+
+import os
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from nkf_jax import cancel
+from nkf_jax.backends import cache
+from nkf_jax.backends.c import compiler
+from nkf_jax.backends.c.errors import BuildError
+from nkf_jax.evaluation.systems import streamed
+from tests.helpers import in_room, ratio, run, scene
+
+REF, _, NEAR, _ = scene(4)
+MIC = in_room(REF, 150) + NEAR
+SOURCE = "int nkf_answer(void) { return 42; }\n"
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return tmp_path / "nkf-jax"
+
+
+def test_jax_and_native_agree_whatever_jax_is_set_to():
+    with jax.disable_jit(), jax.enable_x64():
+        on_jax = streamed(REF, MIC, backend="jax")
+    assert ratio(MIC, on_jax - streamed(REF, MIC, backend="native")) > 60
+
+
+def test_without_a_compiler_auto_falls_back_and_native_says_why(tmp_path):
+    script = """
+import sys, numpy as np, nkf_jax
+ref, mic = np.load(sys.argv[1])
+np.save(sys.argv[1], nkf_jax.cancel(ref, mic, model="pfdkf", delay=140))
+nkf_jax.cancel(ref, mic, model="pfdkf", backend="native")
+"""
+    np.save(tmp_path / "pair.npy", [REF, MIC])
+    env = {
+        "CC": "no-such-cc",
+        "XDG_CACHE_HOME": str(tmp_path),
+        "JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1",
+    }
+    _, log = run("-c", script, tmp_path / "pair.npy", env=env, status=1)
+    assert "running on JAX" in log
+    assert "cannot run no-such-cc" in log.splitlines()[-1]
+    assert (
+        ratio(MIC, np.load(tmp_path / "pair.npy") - cancel(REF, MIC, model="pfdkf", delay=140)) > 60
+    )
+
+
+def test_code_is_built_once_and_again_when_damaged_or_on_another_processor(home, monkeypatch):
+    builds = []
+
+    def answer():
+        return compiler.cached_library("key", lambda: builds.append(1) or SOURCE).nkf_answer()
+
+    assert (answer(), answer(), len(builds)) == (42, 42, 1)
+    (entry,) = home.iterdir()
+    assert home.stat().st_mode & 0o777 == 0o700
+    entry.write_bytes(entry.read_bytes()[:-900])
+    assert (answer(), answer(), len(builds)) == (42, 42, 2)
+    monkeypatch.setattr(cache, "_machine", lambda: "another")
+    assert (answer(), len(builds)) == (42, 3)
+
+
+def test_a_cache_that_is_a_file_or_open_to_others_is_not_used(home):
+    home.write_text("in the way")
+    assert compiler.load_library(SOURCE).nkf_answer() == 42
+    home.unlink()
+    home.mkdir()
+    os.chmod(home, 0o777)
+    assert compiler.load_library(SOURCE).nkf_answer() == 42
+    assert not any(home.iterdir())
+
+
+def test_a_compiler_error_is_one_line(home):
+    with pytest.raises(BuildError, match=r"^[^\n]*failed[^\n]*error[^\n]*$"):
+        compiler.load_library("not C")
+
+
+def test_with_the_code_cached_jax_is_never_imported():
+    cancel(REF, MIC)
+    script = "import sys, nkf_jax, nkf_jax.cli; nkf_jax.cancel([0.1], [0.1]); print(*sys.modules)"
+    modules = {name.split(".")[0] for name in run("-c", script)[0].decode().split()}
+    assert "numpy" in modules
+    assert not modules & {"jax", "flax", "scipy", "av"}
+    assert "jax" in sys.modules

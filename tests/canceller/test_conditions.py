@@ -1,0 +1,113 @@
+"""What users of echo cancellers report, each as a small scene of real speech."""
+
+import functools
+
+import numpy as np
+import pytest
+import soundfile
+
+from nkf_jax import cancel
+from nkf_jax.data.stereo import picked_up_twice
+from nkf_jax.evaluation.systems import streamed
+from tests.helpers import DATA, hiss, in_room, needs_data, ratio
+
+pytestmark = needs_data
+SECOND = 16000
+both_models = pytest.mark.parametrize(("model", "allowance"), [("default", 0), ("realtime", 3)])
+
+
+@functools.cache
+def speech(number, seconds):
+    """It starts at its first sound."""
+    signal = soundfile.read(sorted((DATA / "LibriSpeech/test-clean").rglob("*.flac"))[3 * number])[
+        0
+    ]
+    signal = signal[np.argmax(abs(signal) > 0.1 * abs(signal).max()) :]
+    return np.resize(0.05 * signal / signal.std(), seconds * SECOND)
+
+
+def left_of(echo, ref, clean, model):
+    noise = hiss(len(echo))
+    return clean(ref, echo + noise, model=model) - noise
+
+
+@both_models
+def test_a_greeting_is_cancelled_from_its_first_word(model, allowance):
+    figures = []
+    for number, delay in enumerate((60, 200, 450, 800)):
+        echo = in_room(speech(number, 3), delay, number)
+        left, at = left_of(echo, speech(number, 3), streamed, model), 16 * delay
+        figures.append([ratio(echo[a:][:SECOND], left[a:][:SECOND]) for a in (at, at + SECOND)])
+    assert (np.mean(figures, axis=0) > np.array([20, 35]) - allowance).all()
+
+
+@both_models
+def test_a_headset_user_and_one_who_interrupts_are_heard(model, allowance):
+    figures = []
+    for number in range(4):
+        ref, near = speech(number, 4), speech(number + 9, 4) + hiss(4 * SECOND)
+        late = near * (np.arange(len(near)) > SECOND // 2)
+        headset = streamed(ref, near, model=model) - near
+        barge_in = streamed(ref, late + in_room(ref, 100, number), model=model) - late
+        figures.append([ratio(near[SECOND:], error[SECOND:]) for error in (headset, barge_in)])
+    assert (np.mean(figures, axis=0) > np.array([25, 10]) - allowance).all()
+
+
+@both_models
+def test_each_reply_may_have_another_delay(model, allowance):
+    figures = []
+    for number in range(3):
+        replies = np.pad(speech(number, 9).reshape(3, -1), ((0, 0), (0, 2 * SECOND)))
+        echo = np.concatenate(
+            [in_room(*pair, number) for pair in zip(replies, (140, 90, 210), strict=True)]
+        )
+        left = left_of(echo, replies.ravel(), streamed, model)
+        figures.append(list(map(ratio, echo.reshape(3, -1), left.reshape(3, -1))))
+    assert np.mean(figures, axis=0).min() > 20 - allowance
+
+
+@both_models
+def test_the_path_outlasts_a_mute(model, allowance):
+    ref = speech(1, 13)
+    echo = in_room(ref, 40)
+    mic = echo + hiss(len(ref))
+    mic[4 * SECOND : 12 * SECOND] = 0.1 * hiss(8 * SECOND)
+    after = slice(12 * SECOND, 25 * SECOND // 2)
+    assert ratio(echo[after], streamed(ref, mic, model=model)[after]) > 25 - allowance
+
+
+@pytest.mark.parametrize("milliseconds", [-29000, -700, -10, 1500, 29000])
+def test_tracks_that_start_apart_are_aligned(milliseconds):
+    ref = np.concatenate([speech(number, 7) for number in range(7)])
+    echo = in_room(ref, milliseconds)
+    assert ratio(echo, left_of(echo, ref, cancel, "default")) > 25
+
+
+@pytest.mark.parametrize(("level", "milliseconds"), [(0.1, 250), (0.25, 60), (0.18, 5)])
+def test_a_copy_of_the_user_in_the_reference_costs_the_user_nothing(level, milliseconds):
+    turn = np.arange(16 * SECOND) // (4 * SECOND) % 2
+    user, remote = speech(2, 16) * (1 - turn), speech(3, 16) * turn
+    ref = remote + level * in_room(user, milliseconds, 1) + hiss(len(user), 1)
+    out = cancel(ref, user + 0.2 * in_room(remote, 5) + hiss(len(user)))
+    for own, kept in zip(user.reshape(4, -1)[::2], out.reshape(4, -1)[::2], strict=True):
+        assert ratio(own, kept) < 1
+    assert ratio(0.2 * remote, (out - user) * turn) > 10
+
+
+@pytest.mark.parametrize("model", ["default", "realtime"])
+def test_two_loudspeakers_are_two_paths(model):
+    near, rng = speech(7, 10), np.random.default_rng(0)
+
+    def score(played, given):
+        echo = in_room(played[0], 20, 0) + in_room(played[1], 22, 1)
+        left = cancel(given, echo + near, model=model) - near
+        return ratio(echo[2 * SECOND :], left[2 * SECOND :])
+
+    def pick_up():
+        return rng.standard_normal(200) * np.exp(-np.arange(200) / 20) / 3
+
+    talkers = speech(4, 10), speech(5, 10)
+    for played in (np.stack(talkers), picked_up_twice(talkers, pick_up, 5 * SECOND)):
+        assert score(played, played.T) > score(played, played.mean(axis=0)) + 3
+    for played in (np.stack([talkers[0]] * 2), np.stack([talkers[0], 0 * near])):
+        assert score(played, played.T) == pytest.approx(score(played, talkers[0]), abs=1)

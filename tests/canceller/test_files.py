@@ -1,0 +1,60 @@
+"""What a recording's look-ahead adds to the live tracker."""
+
+import numpy as np
+import pytest
+
+from nkf_jax import cancel
+from nkf_jax.canceller.engine import Engine, prepare
+from nkf_jax.dsp.erle import erle
+from nkf_jax.dsp.signals import delayed, resample
+from nkf_jax.evaluation import stress
+from tests.helpers import in_room, ratio, scene
+
+REF, ECHO, NEAR, _ = scene(8)
+
+
+@pytest.mark.parametrize("milliseconds", [-50, 0, 20, 3000])
+def test_a_fixed_delay_is_a_plain_shift(milliseconds):
+    expected = cancel(delayed(REF, 16 * milliseconds), ECHO, model="tfdkf", delay=0)
+    np.testing.assert_array_equal(cancel(REF, ECHO, model="tfdkf", delay=milliseconds), expected)
+
+
+@pytest.mark.parametrize("milliseconds", [-250, -2, 35, 1000])
+def test_a_file_is_aligned_from_its_first_sample(milliseconds):
+    echo = in_room(REF, milliseconds)
+    first = slice(max(16 * milliseconds, 0), max(16 * milliseconds, 0) + 8000)
+    assert ratio(echo[first], cancel(REF, echo)[first]) > 25
+
+
+def test_a_reference_that_goes_on_after_the_microphone_is_used():
+    echo = in_room(REF, -5000)[:48000]
+    assert ratio(echo, cancel(REF, echo)) > 25
+
+
+@pytest.mark.parametrize("model", ["default", "tfdkf"])
+def test_delays_jumps_and_drift_cost_little(model):
+    scores = stress.timing_scores(scene(24), model)
+    needed = min(scores["aligned"] - 4, 20)
+    assert {case: score for case, score in scores.items() if score < needed} == {}
+
+
+def test_a_drift_may_carry_the_echo_to_before_its_reference():
+    ref = scene(100).ref
+    echo = resample(np.pad(in_room(ref, 15), (0, 9999)), 16000, 16000 * (1 - 400e-6))[: len(ref)]
+    left = cancel(ref, echo, model="tfdkf")
+    assert min(map(ratio, echo.reshape(10, -1), left.reshape(10, -1))) > 10
+
+
+def test_the_blocks_that_a_file_comes_in_change_nothing():
+    ref, _, near, _ = scene(50)
+    mic = in_room(ref, -3000) + near
+    engine = Engine(prepare("tfdkf", 16000, 1, True, "auto", None, False), 1, None, True)
+    pieces = zip(*(np.array_split(np.float32(x)[:, None], 37) for x in (ref, mic)), strict=True)
+    out = np.concatenate([*(engine.push(*piece) for piece in pieces), engine.finish()])
+    np.testing.assert_array_equal(out[:, 0], cancel(ref, mic, model="tfdkf"))
+
+
+def test_without_alignment_a_late_echo_stays():
+    echo = delayed(ECHO, 8000)
+    scores = [erle(echo, cancel(REF, echo, model="tfdkf", delay=d)) for d in (0, 500, "auto")]
+    assert min(scores[1:]) > scores[0] + 10

@@ -1,0 +1,127 @@
+import functools
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nkf_jax import Stream, cancel
+from nkf_jax.filters.lookup import make_layout
+from nkf_jax.pipeline.hop import run_whole
+from nkf_jax.weights.load import load_model
+from tests.helpers import MODELS, quick_jit, scene
+
+REF, ECHO, NEAR, _ = scene()
+MIC = ECHO + NEAR
+
+
+def through(stream, ref, mic, cuts):
+    pieces = [
+        stream.process(r, m) for r, m in zip(*(np.split(x, cuts) for x in (ref, mic)), strict=True)
+    ]
+    assert [len(piece) for piece in pieces] == [len(m) for m in np.split(mic, cuts)]
+    return np.concatenate([*pieces, stream.flush()])[stream.latency :]
+
+
+@pytest.mark.parametrize("model", MODELS)
+@settings(max_examples=5)
+@given(
+    cuts=st.lists(st.integers(0, 12000), max_size=12),
+    length=st.integers(1, 12000),
+    delay=st.sampled_from([0, 2.5, 100]),
+)
+def test_any_chunking_equals_cancel(model, cuts, length, delay):
+    ref, mic = REF[:length], MIC[:length]
+    out = through(Stream(model=model, delay=delay), ref, mic, sorted(cuts))
+    np.testing.assert_allclose(out, cancel(ref, mic, model=model, delay=delay), atol=1e-4)
+
+
+@pytest.mark.parametrize("model", ["default-1", "paper"])
+def test_the_generated_code_equals_the_plain_functions(model):
+    config, params, _ = load_model(model)
+    plain = quick_jit(functools.partial(run_whole, config, make_layout(config), True))(
+        params, REF, MIC
+    )
+    np.testing.assert_allclose(cancel(REF, MIC, model=model, delay=0), plain, atol=1e-4)
+
+
+@pytest.mark.parametrize("length", [1, 255, 256, 20001])
+def test_the_buffers_in_c_and_in_python_agree(length):
+    """One microphone runs wholly in C, and two do not."""
+    ref, mic = REF[:length], np.roll(MIC, 3000)[:length]
+    twice = through(Stream(), ref, np.stack([mic, mic], 1), range(0, length, 333))
+    np.testing.assert_array_equal(through(Stream(), ref, mic, range(0, length, 100)), twice[:, 0])
+
+
+@pytest.mark.parametrize("rate", [8000, 11025, 16000, 22050, 32000, 44100, 48000, 192000])
+def test_realtime_keeps_to_20_ms_at_every_rate(rate):
+    assert make_layout(load_model("realtime").config, rate).window <= 0.02 * rate
+
+
+def test_only_a_stream_that_expects_two_loudspeakers_keeps_them_apart():
+    two = np.stack([REF, NEAR], 1)
+    with pytest.warns(UserWarning, match="mixed down"):
+        mixed = Stream().process(two, MIC)
+    np.testing.assert_array_equal(mixed, Stream().process(two.mean(axis=1), MIC))
+    with pytest.raises(ValueError, match="ref_channels is 2"):
+        Stream(ref_channels=2).process(REF, MIC)
+
+
+def test_tracking_does_not_depend_on_chunking_and_nothing_compiles():
+    mic, stream, events = np.roll(MIC, 3000), Stream(), []
+
+    def listen(event, _seconds, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    whole, cut = (through(stream, REF, mic, cuts) for cuts in ([], range(0, len(mic), 137)))
+    jax.monitoring.unregister_event_duration_listener(listen)
+    np.testing.assert_array_equal(whole, cut)
+    assert not events
+    assert stream.latency <= 1024
+
+
+def test_a_rejected_chunk_changes_nothing():
+    stream = Stream(delay=0)
+    first = stream.process(REF[:5000], MIC[:5000])
+    for ref, mic in [(REF[:9], MIC[:8]), ([np.inf], [0.0]), (REF[:9], np.zeros((9, 2)))]:
+        with pytest.raises(ValueError, match="chunk"):
+            stream.process(ref, mic)
+    out = np.concatenate([first, stream.process(REF[5000:], MIC[5000:]), stream.flush()])
+    np.testing.assert_array_equal(out[stream.latency :], through(stream, REF, MIC, []))
+
+
+def test_reset_and_channels():
+    stream = Stream(delay=0)
+    assert not stream.flush().any()
+    stream.process(REF, MIC)
+    stream.reset()
+    stereo = through(stream, REF, np.stack([MIC, ECHO], 1), [0, 1, 700])
+    np.testing.assert_array_equal(stereo[:, 1], through(stream, REF, ECHO, []))
+
+
+def test_streams_in_threads_are_independent():
+    def clean(gain):
+        return through(Stream(), REF, ECHO + gain * NEAR, range(0, len(REF), 320))
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(clean, range(4)))
+    np.testing.assert_array_equal(together, list(map(clean, range(4))))
+
+
+def test_a_stream_keeps_no_history():
+    stream, sizes = Stream(model="tfdkf"), []
+    tracemalloc.start()
+    for _ in range(10):
+        stream.process(REF, MIC)
+        sizes.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert sizes[-1] - sizes[3] < MIC.nbytes
+
+
+def test_a_stream_cannot_see_the_future():
+    with pytest.raises(ValueError, match="delay must be"):
+        Stream(delay=-10)

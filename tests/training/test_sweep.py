@@ -1,0 +1,70 @@
+import csv
+import sys
+
+import pytest
+
+from configs.sweeps import smoke
+from nkf_jax.errors import InputError
+from nkf_jax.files import workdirs
+from nkf_jax.training.sweep import sweep, trials
+from tests.helpers import kill_when, run
+
+COMMAND = "-m", "experiments.sweep", "--config=configs/sweeps/smoke.py", "--workdir"
+
+
+def results(workdir):
+    with (workdir / "results.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_killed_sweep_and_a_shared_one_end_the_same(tmp_path):
+    shared, killed = tmp_path / "shared", tmp_path / "killed"
+    run(*COMMAND, shared, "--index=1")
+    assert [row["status"] for row in results(shared)] == ["pending", "done"]
+    sweep(smoke.get_config(), shared, 0)
+    assert len({row["validation_loss"] for row in results(shared)}) == 2
+    assert (shared / "results.png").read_bytes().startswith(b"\x89PNG")
+
+    kill_when((killed / "trial_001" / "checkpoints" / "60").exists, *COMMAND, killed)
+    first = (killed / "trial_000" / "weights.npz").stat().st_mtime_ns
+    sweep(smoke.get_config(), killed)
+    assert (killed / "trial_000" / "weights.npz").stat().st_mtime_ns == first
+    assert results(killed) == results(shared)
+
+
+def test_failed_and_busy_trials_and_a_missing_matplotlib_do_not_stop_the_others(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    config = smoke.get_config()
+    config.grid = (("optimizer.name", ("=1+1", "adam", "adam")),)
+    with (
+        workdirs.exclusive(tmp_path / "trial_001"),
+        pytest.raises(InputError, match=r"\[0\] failed"),
+    ):
+        sweep(config, tmp_path)
+    rows = results(tmp_path)
+    assert [row["status"] for row in rows] == ["failed", "pending", "done"]
+    assert not (tmp_path / "results.png").exists()
+    assert rows[0]["optimizer.name"] == "'=1+1"
+    assert "adam or muon" in rows[0]["error"]
+
+
+def test_grid_random_and_seeds_combine():
+    config = smoke.get_config()
+    config.random = (("loss.floor", "log_uniform", 1e-6, 1e-3), ("model.taps", "choice", 2, 3))
+    config.update(samples=5, seeds=(0, 1))
+    plan = trials(config)
+    assert plan == trials(config)
+    assert len({tuple(trial.values()) for trial in plan}) == 2 * 5 * 2
+    assert all(1e-6 <= trial["loss.floor"] <= 1e-3 for trial in plan)
+
+
+def test_a_misspelt_key_or_bad_index_is_refused(tmp_path):
+    config = smoke.get_config()
+    with pytest.raises(InputError, match="--index"):
+        sweep(config, tmp_path, 2)
+    config.grid = (("model.tapz", (1,)),)
+    with pytest.raises(InputError, match="tapz"):
+        sweep(config, tmp_path)
+    assert not any(tmp_path.iterdir())
