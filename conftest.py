@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import typing
 
 import hypothesis
 import jax
@@ -9,9 +10,28 @@ import pytest
 from beartype import BeartypeConf, beartype
 from jaxtyping import install_import_hook
 
-# Annotations, array shapes included, are checked whenever a test calls the library.
-typechecked = beartype(conf=BeartypeConf(is_pep484_tower=True))
-install_import_hook("nkf_jax", "conftest.typechecked")
+
+def _simplify_bases(hint: object) -> None:
+    """Beartype cannot read `NamedTuple` among the bases of a generic class."""
+    kind = typing.get_origin(hint) or hint
+    if typing.NamedTuple in (bases := getattr(kind, "__orig_bases__", ())) and len(bases) > 1:
+        kind.__orig_bases__ = bases[1:]
+    for inner in hint if isinstance(hint, list) else typing.get_args(hint):
+        _simplify_bases(inner)
+
+
+def typechecked(function: typing.Callable) -> typing.Callable:
+    """Annotations, array shapes included, are checked whenever a test calls the library."""
+    _simplify_bases(list(function.__annotations__.values()))
+    return beartype(function, conf=BeartypeConf(is_pep484_tower=True))
+
+
+# The C generator is left to mypy: it makes so many calls that checking each would double a build.
+_CHECKED = (
+    "cli", "evaluation", "training", "canceller", "backends.jax", "backends.onnx", "data", "weights",
+    "pipeline", "filters", "networks", "dsp", "files",
+)  # fmt: skip
+install_import_hook([f"nkf_jax.{name}" for name in _CHECKED], "conftest.typechecked")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None

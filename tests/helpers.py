@@ -32,12 +32,16 @@ def ratio(a, b):
 
 
 def hiss(samples, seed=0):
-    return 1.5e-4 * np.random.default_rng(seed).standard_normal(samples)
+    return 1.5e-4 * np.random.default_rng((99, seed)).standard_normal(samples)
 
 
 def in_room(signal, milliseconds, seed=0):
     """An echo as loud as the signal, whose direct sound comes so much later."""
-    tail = 0.04 * np.random.default_rng(seed).standard_normal(2000) * np.exp(-np.arange(2000) / 350)
+    tail = (
+        0.04
+        * np.random.default_rng((98, seed)).standard_normal(2000)
+        * np.exp(-np.arange(2000) / 350)
+    )
     echo = convolve(signal, np.r_[1, tail])
     return delayed(echo * rms(signal) / rms(echo), 16 * milliseconds)
 

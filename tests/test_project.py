@@ -163,6 +163,6 @@ def test_the_documented_library_calls_run(tmp_path, monkeypatch):
     assert min(map(float, re.findall(r"([-\d.]+) dB", printed))) > 10
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in python_blocks("docs/usage.md"):
+    for block in python_blocks("docs/deployment.md") + python_blocks("docs/usage.md"):
         exec(block, namespace)
     assert namespace["live"].shape == namespace["out"].shape == namespace["mic"].shape

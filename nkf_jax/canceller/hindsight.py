@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from nkf_jax.backends.program import Sizes
 from nkf_jax.canceller.alignment import Aligned, Rows, Verdicts
+from nkf_jax.canceller.offset import block_powers
 from nkf_jax.pipeline.verdict import Verdict
 
 _SOONEST, _LATEST = 4, 45
@@ -13,7 +14,7 @@ _DRIFT_BLOCKS = 200
 """And those that it takes to measure a drift."""
 _SAME_DELAY = 0.03
 """Of a block."""
-_REHEARSED_BLOCKS = 64
+_REHEARSED_BLOCKS = 72
 
 
 def _starts(verdicts: Verdict, found_before: bool) -> dict[int, int]:
@@ -46,21 +47,30 @@ def back_dated(verdicts: Verdicts, block: int, delay: float | None) -> Verdicts:
     return np.stack(given._replace(delay=delays, rate=rate, caution=0 * moved, moved=moved), axis=1)
 
 
-def rehearsal(first: Aligned, found_at: int, earlier_ref: Rows, sizes: Sizes) -> Aligned:
-    """The first two seconds of echo, for the model to learn from before the recording begins.
+def _first_echo(first: Aligned, found_at: int, delay: int, block: int) -> Rows:
+    """About two seconds, which end where the microphone is quietest."""
+    start = max(found_at - 4 * _SOONEST * block - delay, 0) // block * block
+    signals = first.signals[:, start : found_at + _REHEARSED_BLOCKS * block]
+    powers = block_powers(signals[-1, : signals.shape[1] // block * block], block)
+    half = len(powers) // 2
+    return signals[:, : (half + int(powers[half:].argmin())) * block] if half else signals[:, :0]
 
-    A silence then parts them from the beginning, and fills the delay line for it.
+
+def lead_in(first: Aligned, found_at: int, earlier_ref: Rows, sizes: Sizes) -> Aligned:
+    """What the model is given before the recording begins.
+
+    One that rehearses first learns from the opening echo. Then a silence fills the delay line.
     """
     delay = int(Verdict(*first.controls[0, : len(Verdict._fields)]).delay)
-    start = max(found_at - 4 * _SOONEST * sizes.block - delay, 0) // sizes.block * sizes.block
-    signals = first.signals[:, start : found_at + _REHEARSED_BLOCKS * sizes.block]
     silence = np.zeros(
-        (len(signals), (delay // sizes.block + 2 * _SOONEST) * sizes.block), np.float32
+        (len(first.signals), (delay // sizes.block + 2 * _SOONEST) * sizes.block), np.float32
     )
     silence[: len(earlier_ref), silence.shape[1] - delay :] = earlier_ref[
         :, earlier_ref.shape[1] - delay :
     ]
-    signals = np.hstack([signals, silence])
+    signals = silence if silence.any() else silence[:, :0]
+    if sizes.rehearses:
+        signals = np.hstack([_first_echo(first, found_at, delay, sizes.block), silence])
     return Aligned(
         signals, first.controls[:1].repeat(signals.shape[1] // sizes.hop, axis=0), signals.shape[1]
     )

@@ -7,7 +7,7 @@ import numpy as np
 from nkf_jax.backends.program import Compiled
 from nkf_jax.canceller import offset as coarse
 from nkf_jax.canceller.alignment import Aligned, Alignment, Rows, Verdicts, track
-from nkf_jax.canceller.hindsight import back_dated, rehearsal
+from nkf_jax.canceller.hindsight import back_dated, lead_in
 from nkf_jax.pipeline.verdict import MARGIN_SECONDS, Verdict
 
 MAX_OFFSET_SECONDS = 31.0
@@ -57,7 +57,7 @@ class FileAlignment(Alignment):
         self._pending: _Chapter | None = None
         self._delay: float | None = None
         self._earlier_ref: Rows | None = None
-        """What was played before the first chapter, until that has been rehearsed."""
+        """What was played before the first chapter, until that has been released."""
 
     def push(self, signals: Rows) -> Aligned:
         self._pieces.append(signals)
@@ -86,7 +86,7 @@ class FileAlignment(Alignment):
         chapter = self._scouted(held, length + -length % self.sizes.block)
         self.findings.note(chapter.verdicts, self._rate, chapter.offset)
         released = self._release(chapter)
-        if self._pending is None and self.sizes.rehearses:
+        if self._pending is None:
             longest = self.sizes.longest_delay
             self._earlier_ref = _cut(
                 held[: self.sizes.ref_channels], -chapter.offset - longest, longest
@@ -127,11 +127,11 @@ class FileAlignment(Alignment):
     ) -> int | None:
         last, longest = Verdict(*chapter.verdicts[-1]), self.sizes.longest_delay
         earliest, latest = MARGIN_SECONDS * self._rate, longest - self.sizes.block
-        if self._searched and _heard(chapter) >= _HEARD_BLOCKS:
-            soon = last.arrival + last.rate * self._length
-            if not last.rate or earliest <= soon <= latest:
-                return None
+        heard, soon = _heard(chapter) >= _HEARD_BLOCKS, last.delay + last.rate * self._length
+        if heard and last.rate and not earliest <= soon <= latest:
             return int(self._offset + last.arrival - _ROOM_TO_DRIFT_SECONDS * self._rate)
+        if heard and self._searched:
+            return None
         correlation = coarse.Correlation(stretch, True, -self._reach, self._reach)
         best, within = (
             correlation.peak(),
@@ -165,4 +165,4 @@ class FileAlignment(Alignment):
         found = np.flatnonzero(Verdict(*chapter.verdicts.T).found)
         if earlier_ref is None or not len(found):
             return [aligned]
-        return [rehearsal(aligned, int(found[0]) * block, earlier_ref, self.sizes), aligned]
+        return [lead_in(aligned, int(found[0]) * block, earlier_ref, self.sizes), aligned]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nkf_jax.dsp.signals import Signal
+from nkf_jax.dsp.signals import Signal, fit_length
 
 _SEARCH_RATE = 8000
 _BLOCK = 256
@@ -50,7 +50,7 @@ class Stretch(NamedTuple):
 
 
 def _decimated(signal: Signal, factor: int) -> Signal:
-    whole = signal[: len(signal) // factor * factor]
+    whole = fit_length(signal, factor * max(len(signal) // factor, 1))
     summed = np.add.reduce([whole[phase::factor] for phase in range(factor)])
     # Differencing takes away any offset and most rumble.
     changes = np.diff(summed, prepend=summed[:1])

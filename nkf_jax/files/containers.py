@@ -66,28 +66,39 @@ def _samples(frame: Any) -> Block:
     return (values / half - (values.dtype.kind == "u")).astype(np.float32)
 
 
+def _frames(container: Any, stream: Any) -> Iterator[tuple[Any, Block]]:
+    """The decoder drops the encoder's delay, but counts Opus's at the wrong rate in some files."""
+    is_opus, position = "opus" in stream.codec_context.name, 0
+    if is_opus:
+        stream.codec_context.options = {"flags2": "+skip_manual"}
+    for frame in container.decode(stream):
+        yield frame, _samples(frame)[max(is_opus * stream.codec_context.delay - position, 0) :]
+        position += frame.samples
+
+
 def _decoded(name: str, file: IO[bytes], kind: str, number: int) -> Iterator[Block]:
-    """From the file's start, which a track may begin after. The decoder drops the encoder's delay."""
+    """From the file's start, with silence until the track's own, and in any gap."""
     with _opened(name, file, kind) as container:
         stream = container.streams.audio[number]
         rate, channels, done = stream.rate, stream.channels, 0
-        origin = max(container.start_time or 0, 0) / 1e6
-        for frame in container.decode(stream):
-            block = _samples(frame)
+        start = float((stream.start_time or 0) * stream.time_base)
+        gap = max(start - max(container.start_time or 0, 0) / 1e6, 0)
+        origin = None
+        for frame, block in _frames(container, stream):
             if (frame.sample_rate, block.shape[1]) != (rate, channels):
                 raise InputError(
                     f"{name}: the sample rate or the channels change at {done / rate:.1f} s"
                 )
-            gap = 0 if frame.time is None else round((frame.time - origin) * rate) - done
-            if gap > _LONGEST_GAP_SECONDS * rate:
+            if frame.time is not None:
+                time = frame.time + (frame.samples - len(block) - done) / rate
+                origin = time - gap if origin is None else origin
+                gap = time - origin
+            if gap > _LONGEST_GAP_SECONDS:
                 raise InputError(f"{name}: damaged timestamps after {done / rate:.1f} s")
-            if gap > (_GAP_SECONDS if done else 0.002) * rate:
-                yield from (
-                    np.zeros((min(rate, gap - at), channels), np.float32)
-                    for at in range(0, gap, rate)
-                )
-                done += gap
-            done += len(block)
+            missing = round(gap * rate) if gap > (_GAP_SECONDS if done else 0.002) else 0
+            for at in range(0, missing, rate):
+                yield np.zeros((min(rate, missing - at), channels), np.float32)
+            gap, done = 0, done + missing + len(block)
             yield block
 
 

@@ -9,7 +9,7 @@ from nkf_jax import cancel
 from nkf_jax.dsp.erle import erle
 from nkf_jax.dsp.signals import resample
 from nkf_jax.evaluation import stress
-from tests.helpers import DATA, MODELS, RELEASED, needs_data, scene
+from tests.helpers import DATA, MODELS, RELEASED, needs_data, ratio, scene
 
 REF, ECHO, NEAR, _ = scene()
 MIC = ECHO + NEAR
@@ -148,8 +148,8 @@ def test_default_spares_real_speech_on_a_headset_and_its_background():
 
 def test_suppression_removes_more_of_a_distorted_echo():
     echo = np.tanh(15 * ECHO) / 15
-    plain, suppressed = (cancel(REF, echo, suppress=flag) for flag in (False, True))
-    assert erle(echo, suppressed) > erle(echo, plain) + 3
+    plain, suppressed = (cancel(REF, echo, delay=0, suppress=flag) for flag in (False, True))
+    assert ratio(plain, suppressed) > 3
 
 
 def test_the_background_stays_steady_under_a_distorted_echo():

@@ -12,7 +12,6 @@ import soundfile
 
 from nkf_jax import Stream
 from nkf_jax.canceller.playback import Playback
-from nkf_jax.dsp.erle import erle
 from nkf_jax.dsp.signals import fit_length, resample
 from nkf_jax.evaluation.systems import streamed
 from tests.helpers import ROOT, in_room, ratio, scene
@@ -25,10 +24,10 @@ def pcm(signal):
 
 
 def test_queued_replies_clean_as_well_as_aligned_signals():
-    replies, starts, cut = REF.reshape(3, -1), (8000, 72000, 110000), 96000
+    replies, starts, cut = resample(REF, 16000, 24000).reshape(3, -1), (8000, 72000, 110000), 96000
     played = np.zeros(170000, np.float32)
     for start, reply in zip(starts, replies, strict=True):
-        played[start : start + len(reply)] = reply
+        played[start : start + 48000] = resample(reply, 24000, 16000)
         played[cut : starts[2]] = 0
     echo, near = in_room(played, 120), 0.3 * fit_length(NEAR, len(played))
     edges = np.unique(
@@ -37,13 +36,13 @@ def test_queued_replies_clean_as_well_as_aligned_signals():
     stream, pieces = Stream(), []
     for start, end in itertools.pairwise(edges):
         if start in starts:
-            for part in np.array_split(resample(replies[starts.index(start)], 16000, 24000), 7):
+            for part in np.array_split(replies[starts.index(start)], 7):
                 stream.play(pcm(part), sample_rate=24000)
         if start == cut:
             stream.interrupt()
         pieces.append(stream.capture(pcm((echo + near)[start:end])))
     out = np.frombuffer(b"".join([*pieces, stream.flush()]), "<i2")[stream.latency :] / 32768
-    assert erle(echo, out - near) > erle(echo, streamed(played, echo + near) - near) - 3
+    assert ratio(echo, out - near) > ratio(echo, streamed(played, echo + near) - near) - 3
 
 
 def test_bytes_and_buffers_give_what_int16_arrays_give():

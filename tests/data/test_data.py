@@ -94,7 +94,8 @@ def test_every_switch_changes_the_scene(effect, monkeypatch):
         return happens(draw, name)
 
     def shapes(*effects):
-        return [signal / rms(signal) for signal in only(NEEDS.get(effect), *effects)[:3]]
+        ref, echo, near, _ = only(NEEDS.get(effect), *effects)
+        return [ref / rms(ref), echo / 0.06, near / 0.06]
 
     monkeypatch.setattr(simulator._Draw, "happens", reseeding)
     without, with_ = shapes(), shapes(effect)
@@ -133,7 +134,7 @@ def test_a_live_scene_is_misaligned_until_its_verdict(seed):
 
 def test_linear_scenes_can_have_music_at_the_near_end():
     config = default.get_config().data
-    config.device.share, config.linear.double_talk, config.linear.rooms = 0.0, 1.0, ("white",)
+    config.device.share, config.linear.double_talk, config.linear.rooms = 1e-9, 1.0, ("white",)
     scenes = []
     for chance in (0.0, 1.0):
         config.device.chance.linear_near_music = chance

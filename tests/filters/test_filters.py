@@ -28,8 +28,8 @@ SMALL = {"window": 8, "hop": 2}
 def run_filter(config, params, ref, mic):
     filter_ = make_filter(config, make_layout(config))
     wrap = (lambda x: Planes.of(jnp.asarray(x))) if np.iscomplexobj(ref) else jnp.asarray
-    scan = quick_jit(lambda frames: protocol.scan(filter_, params, filter_.init(), frames))
-    state, output = scan(Frame(wrap(ref), wrap(mic)))
+    scan = quick_jit(lambda params, frames: protocol.scan(filter_, params, filter_.init(), frames))
+    state, output = scan(params, Frame(wrap(ref), wrap(mic)))
     return state, output.filtered.to_complex() if np.iscomplexobj(ref) else output.filtered
 
 

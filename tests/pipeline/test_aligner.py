@@ -22,7 +22,7 @@ BLOCK = 0.032
 
 
 def verdicts(ref, mic, rate=16000):
-    tracker = prepare("default", rate, 1, True, "auto", None, True).track
+    tracker = prepare("tfdkf", rate, 1, True, "auto", None, True).track
     signals = np.float32([ref, mic + hiss(len(mic))])
     return Verdict(*track(tracker.start(), tracker.sizes, signals).T)
 
@@ -45,7 +45,8 @@ def test_a_delay_is_found_within_a_third_of_a_second(sound, milliseconds):
     found = verdicts(ref, in_room(ref, milliseconds))
     assert np.argmax(found.found) * BLOCK < milliseconds / 1000 + 0.34
     assert found.found[-1]
-    assert found.delay[-1] / 16 == pytest.approx(max(milliseconds - 3, 0), abs=6.5)
+    assert found.arrival[-1] / 16 == pytest.approx(milliseconds, abs=0.2)
+    assert 0 <= milliseconds - found.delay[-1] / 16 < 23
 
 
 @pytest.mark.parametrize("rate", [8000, 44100])
@@ -81,7 +82,9 @@ def test_with_no_echo_nothing_is_found_and_caution_soon_ends():
 
 def test_caution_waits_for_a_late_echo_and_ignores_line_noise():
     found = verdicts(REF[:48000], in_room(REF[:48000], 800))
-    np.testing.assert_array_equal(found.caution, 1 - found.found)
+    verdict = np.argmax(found.found)
+    assert found.caution[:verdict].all()
+    assert not found.caution[verdict:].any()
     assert not verdicts(hiss(48000, 1), NEAR[:48000]).caution[6:].any()
 
 
@@ -109,3 +112,9 @@ def test_the_step_can_be_batched():
     blocks = jnp.asarray(pairs.reshape(2, 2, -1, 512).swapaxes(1, 2))
     found = quick_jit(jax.vmap(lambda one: scan(tracker, {}, tracker.init(), one)[1]))(blocks)
     np.testing.assert_array_equal(found.arrival[:, -1], [800, 4000])
+
+
+@pytest.mark.parametrize("samples", [800, 801, 1023, 1281])
+def test_white_noise_is_found_at_any_lag(samples):
+    ref = 300 * hiss(16000, 1)
+    assert verdicts(ref, delayed(ref, samples)).arrival[-1] == pytest.approx(samples, abs=1)

@@ -107,12 +107,9 @@ def _product(graph: Graph, left: Left, right: Right) -> Product:
     if _in_memory(graph, right) and (result := _in_loop(graph, right.T, left.T)) is not None:
         return result.T
     as_is, transposed = lanes_filled(right), lanes_filled(left.T)
-    depths = _depths_used(graph, right, _DOTS_TILE)
-    is_banded = (
-        sum(depths[1::2]) - sum(depths[::2]) < len(depths) * len(right) / 4
-        and len(right) > 4 * WIDEST
-    )
-    if is_banded or (max(as_is, transposed) < 2 and left.shape[1] > 1):
+    few_long_columns = right.shape[1] < WIDEST < len(right) / 2 and transposed < WIDEST
+    if few_long_columns or (max(as_is, transposed) < 2 and left.shape[1] > 1):
+        depths = _depths_used(graph, right, _DOTS_TILE)
         operands = _laid_out(graph, left), _laid_out(graph, right.T), depths
         return _result(graph, len(left), right.shape[1], "dots", *operands)
     if min(as_is, WIDEST) >= min(transposed, WIDEST):

@@ -31,7 +31,12 @@ class Bands(NamedTuple):
     spreading: Float[Array | np.ndarray, "scenes bands bins"]
 
     def pool(self, x: Float[Array, "features all_bins"]) -> Float[Array, "features all_bands"]:
-        return _within_scenes(x, self.pooling)
+        if not isinstance(self.pooling, np.ndarray) or len(self.pooling) > 1:
+            return _within_scenes(x, self.pooling)
+        # Most weights are zero, so each few bands take only the bins that they cover.
+        groups = np.split(self.pooling[0], range(8, self.pooling.shape[2], 8), axis=1)
+        spans = (slice(*np.flatnonzero(group.any(axis=1))[[0, -1]] + [0, 1]) for group in groups)
+        return jnp.hstack([matmul(x[:, s], g[s]) for g, s in zip(groups, spans, strict=True)])
 
     def spread(self, x: Float[Array, "features all_bands"]) -> Float[Array, "features all_bins"]:
         return _within_scenes(x, self.spreading)

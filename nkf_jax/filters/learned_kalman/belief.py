@@ -121,7 +121,7 @@ def diffuse(
     covariance = (
         belief.covariance * statistics.covariance_decay
         + kalman.stored(kalman.self_product(fixed.path.scale(wander)))
-        + jnp.eye(len(early)) * (early * statistics.path_noise)[None]
+        + jnp.where(np.eye(len(early), dtype=bool), (early * statistics.path_noise)[None], 0.0)
     )
     tail_variance = (
         belief.tail_variance * statistics.covariance_decay

@@ -78,8 +78,11 @@ def listen(
     ref: Planes,
     mic: Planes,
     ref_envelope: Float[Array, ""],
-) -> tuple[Heard, features.Features]:
-    """Nothing here is trained. `ref_envelope` is that of the whole spectrum, a frame ago."""
+) -> tuple[Heard, features.Features, Planes]:
+    """Nothing here is trained. `ref_envelope` is that of the whole spectrum, a frame ago.
+
+    Also returns the predicted echo.
+    """
     newest = ref.map(lambda part: part.reshape(design.taps.channels))
     history = Planes.stack([newest, *heard.ref_history.unstack()[:-1]])
     powers = levels.hear(heard.powers, jnp.sum(ref.power()), mic.power(), design.pace)
@@ -89,7 +92,7 @@ def listen(
     )
     envelopes = jnp.stack([seen.error, seen.ref_recent, ref_envelope])
     synchrony = levels.follow_synchrony(heard.synchrony, envelopes, design.pace)
-    return Heard(history, powers, synchrony), seen
+    return Heard(history, powers, synchrony), seen, prediction.echo
 
 
 def adapt(

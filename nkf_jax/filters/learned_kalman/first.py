@@ -43,7 +43,7 @@ def _adapt(
     design: Design, params: Params, old: Bin, ref: Planes, mic: Planes
 ) -> tuple[Bin, Posterior, Float[Array, " head"]]:
     """The new bin's `ref_envelope` is its own, still to be averaged over the spectrum."""
-    heard, seen = lax.stop_gradient(
+    heard, seen, _ = lax.stop_gradient(
         one_bin.listen(design, old.heard, old.learned, ref, mic, old.ref_envelope)
     )
     inputs = jnp.concatenate([jnp.stack(seen), old.context])

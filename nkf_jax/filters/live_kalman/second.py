@@ -20,7 +20,7 @@ from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman import bin as one_bin
 from nkf_jax.filters.learned_kalman.background import gain_down_to, keep_background
 from nkf_jax.filters.learned_kalman.bands import make_bands, mel_scale, scene_means
-from nkf_jax.filters.learned_kalman.belief import Taps, predict
+from nkf_jax.filters.learned_kalman.belief import Taps
 from nkf_jax.filters.learned_kalman.bin import Design, Heard, Learned
 from nkf_jax.filters.learned_kalman.features import Features
 from nkf_jax.filters.live_kalman import context
@@ -70,8 +70,7 @@ def _listen(
     envelope: Array,
 ) -> tuple[Heard, Features, Float[Array, " 2"]]:
     """Also returns the microphone's power, and the least that it should have."""
-    heard, features = one_bin.listen(design, heard, learned, ref, mic, envelope)
-    echo = predict(learned.belief, design.taps, heard.ref_history, heard.powers).echo
+    heard, features, echo = one_bin.listen(design, heard, learned, ref, mic, envelope)
     expected = jnp.minimum(echo.power(), heard.powers.mic_level.power)
     return heard, features, jnp.stack([mic.power(), expected])
 

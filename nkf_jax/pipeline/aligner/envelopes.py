@@ -22,13 +22,13 @@ _ONSET_MEMORY = 0.97
 class Envelope(NamedTuple):
     powers: Float[Array, "bands partitions"]
     """Newest first."""
-    onsets: Float[Array, "bands partitions"]
     onset_energy: Float[Array, ""]
 
 
 class Envelopes(NamedTuple):
     ref: Envelope
     mic: Envelope
+    ref_onsets: Float[Array, "bands partitions"]
     coincidences: Float[Array, " partitions"]
     frames: Float[Array, ""]
     """Heard so far, up to a few more than the history holds."""
@@ -36,8 +36,8 @@ class Envelopes(NamedTuple):
 
 def init(geometry: Geometry) -> Envelopes:
     history, zero = jnp.zeros((BANDS, geometry.partitions)), jnp.zeros(())
-    silent = Envelope(history, history, zero)
-    return Envelopes(silent, silent, jnp.zeros(geometry.partitions), zero)
+    silent = Envelope(history, zero)
+    return Envelopes(silent, silent, history, jnp.zeros(geometry.partitions), zero)
 
 
 def _bands(geometry: Geometry) -> Float[np.ndarray, "bins bands"]:
@@ -58,19 +58,27 @@ def _onset(old: Envelope, powers: Float[Array, " bands"]) -> Float[Array, " band
 
 
 def step(geometry: Geometry, state: Envelopes, powers: Float[Array, "2 bins"]) -> Envelopes:
-    bands = jnp.unstack(matmul(powers, _bands(geometry)))
-    onsets = [_onset(old, new) for old, new in zip(state[:2], bands, strict=True)]
-    memory = 1 - (1 - _ONSET_MEMORY) * onsets[0].max()
-    ref, mic = (
-        Envelope(
-            _remember(old.powers, new),
-            _remember(old.onsets, onset),
-            memory * old.onset_energy + jnp.sum(onset**2),
-        )
-        for old, new, onset in zip((state.ref, state.mic), bands, onsets, strict=True)
+    ref, mic = jnp.unstack(matmul(powers, _bands(geometry)))
+    ref_onset, mic_onset = _onset(state.ref, ref), _onset(state.mic, mic)
+    ref_onsets, memory = (
+        _remember(state.ref_onsets, ref_onset),
+        1 - (1 - _ONSET_MEMORY) * ref_onset.max(),
     )
-    coincidences = memory * state.coincidences + jnp.sum(ref.onsets * onsets[1][:, None], axis=0)
-    return Envelopes(ref, mic, coincidences, jnp.minimum(state.frames + 1, 2 * geometry.partitions))
+    # An onset that no sound of the reference's could have caused is no evidence either way.
+    answerable = mic_onset * ref_onsets.max(axis=1)
+    return Envelopes(
+        ref=Envelope(
+            _remember(state.ref.powers, ref),
+            memory * state.ref.onset_energy + jnp.sum(ref_onset**2),
+        ),
+        mic=Envelope(
+            _remember(state.mic.powers, mic),
+            memory * state.mic.onset_energy + jnp.sum(answerable**2),
+        ),
+        ref_onsets=ref_onsets,
+        coincidences=memory * state.coincidences + jnp.sum(ref_onsets * mic_onset[:, None], axis=0),
+        frames=jnp.minimum(state.frames + 1, 2 * geometry.partitions),
+    )
 
 
 def onset_delay(geometry: Geometry, state: Envelopes) -> tuple[Float[Array, ""], Float[Array, ""]]:

@@ -21,6 +21,7 @@ _SAME_ROOM_SECONDS = 0.02
 _CHANCE = 1.6
 """What a frame's agreement must exceed, in standard deviations, to count in favour."""
 _MOST_FROM_A_FRAME = 4.5
+_TONE_BINS = 20
 
 
 class Peak(NamedTuple):
@@ -101,8 +102,10 @@ def step(
     peak = _highest(geometry, cross, first_where(coherent >= coherent.max(), numbers))
 
     evidence = jnp.minimum(agreement(geometry, fresh, old.peak) - _CHANCE, _MOST_FROM_A_FRAME)
-    # A frame with no sound in it is no evidence against the peak.
-    sound = jnp.minimum(row(fresh, geometry.partition_of(old.peak.lag)).power().mean() * 50, 1)
+    # Silence is no evidence, and nor is a steady tone, whose few bins fit many delays.
+    powers = row(fresh, geometry.partition_of(old.peak.lag)).power()
+    width = powers.sum() ** 2 / (jnp.sum(powers**2) + 0.01)
+    evidence = jnp.maximum(evidence, -_CHANCE) * jnp.clip(width / _TONE_BINS - 1, 0, 1)
     stays = abs(peak.lag - old.peak.lag) <= geometry.lags(_SAME_ROOM_SECONDS)
-    support = jnp.clip(old.support + jnp.maximum(evidence, -_CHANCE * sound), 0, 20)
+    support = jnp.clip(old.support + evidence, 0, 20)
     return Search(cross, by_chance, peak, jnp.where(stays, support, 0))

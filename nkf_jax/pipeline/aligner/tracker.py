@@ -7,15 +7,11 @@ one adds up a faint echo. Until either is convinced, the best guess is used.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from nkf_jax.dsp import stft
-from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.filters.averages import smooth
 from nkf_jax.filters.protocol import Filter, Params, choose
-from nkf_jax.pipeline.aligner import caution, drift, envelopes, search
+from nkf_jax.pipeline.aligner import caution, drift, envelopes, hearing, search
 from nkf_jax.pipeline.aligner.geometry import Geometry, row
 from nkf_jax.pipeline.aligner.search import Peak, Search
 from nkf_jax.pipeline.verdict import MARGIN_SECONDS, Verdict
@@ -24,19 +20,14 @@ _QUICK_MEMORY, _PATIENT_MEMORY = 0.84, 0.985
 """For each block. The patient search forgets only while there is sound."""
 _CONVINCING = 7.5
 """The support that a peak needs."""
-_PROMINENT = 6.0
+_PROMINENT = 7.0
+_STRIKING = 1.5
+"""How much more prominent a peak must be to be acted on before it is proven."""
 _STILL_THERE = 2.6
 _QUICK_LEAD, _PATIENT_LEAD = 2.2, 1.6
 """How much higher than the present peak a new one must be."""
 _TOLERANCE_SECONDS = 0.009
 """An echo up to this far behind the delayed reference is left where the filter has learned it."""
-
-
-class Hearing(NamedTuple):
-    history: Float[Array, "2 bins"]
-    levels: Float[Array, "2 bins"]
-    ref_spectra: Planes
-    """Whitened, and shaped (partitions, bins), newest first."""
 
 
 class Delay(NamedTuple):
@@ -47,7 +38,7 @@ class Delay(NamedTuple):
 
 
 class Tracker(NamedTuple):
-    hearing: Hearing
+    hearing: hearing.Hearing
     quick: Search
     patient: Search
     envelopes: envelopes.Envelopes
@@ -61,27 +52,6 @@ class Tracker(NamedTuple):
     delay: Delay
 
 
-def _hear(
-    geometry: Geometry, old: Hearing, block: Float[Array, "2 block"]
-) -> tuple[Hearing, Float[Array, "2 bins"], Planes]:
-    """Also returns both power spectra, and the whitened cross-spectrum in each partition."""
-    # With hardly any filter before it, what lies above 4 kHz folds down and is searched too.
-    phases = block.reshape(2, geometry.bins, geometry.lag_samples).swapaxes(1, 2)
-    history, spectra = stft.analyse(
-        old.history, phases[:, : -(-geometry.lag_samples // 2)].sum(axis=1)
-    )
-    spectra = spectra.at(np.s_[:, : geometry.bins])
-    hertz = np.arange(geometry.bins, dtype=np.float32)[None] / (2 * geometry.seconds)
-    powers = spectra.power() * (hertz > 60)
-    levels = smooth(old.levels, powers, 0.99)
-    # The phase transform, softened: frames and bins far below the usual level count for less.
-    floors = 0.05 * levels + 1e-5 * powers.mean(axis=1, keepdims=True) + TINY
-    ref, mic = spectra.scale(lax.rsqrt(powers + floors) * (hertz > 60)).unstack()
-    ref_spectra = Planes.stack([ref, *old.ref_spectra.unstack()[:-1]])
-    cross = mic.spread(geometry.partitions) * ref_spectra.conj()
-    return Hearing(history, levels, ref_spectra), powers, cross
-
-
 def _rivals(geometry: Geometry, state: Tracker, rival: Search, lead: float) -> Bool[Array, ""]:
     """Whether a search has a peak that could take the present one's place."""
     present = state.found * search.height_near(geometry, rival.cross, state.echo.lag)
@@ -92,13 +62,14 @@ def _rivals(geometry: Geometry, state: Tracker, rival: Search, lead: float) -> B
 
 def _guess(geometry: Geometry, state: Tracker) -> Float[Array, ""]:
     """The likeliest lag while none is proven. It errs early, which a filter's taps can cover."""
-    partition, likeness = envelopes.onset_delay(geometry, state.envelopes)
-    by_onsets = jnp.where(likeness > 0.5, (partition - 0.75) * geometry.bins, 0)
-    peak = state.patient.peak
-    plausible = (peak.prominence > 1.6 * _PROMINENT) | (
-        (peak.prominence > _PROMINENT) & (state.patient.support > 3)
+    (partition, likeness), peak = (
+        envelopes.onset_delay(geometry, state.envelopes),
+        state.patient.peak,
     )
-    return jnp.where(plausible, peak.onset, by_onsets)
+    needed = _PROMINENT * jnp.where(state.patient.support > 3, 1.0, _STRIKING)
+    agrees = (likeness < 0.5) | (abs(peak.lag / geometry.bins - partition) < 1.5)
+    by_onsets = jnp.where(likeness > 0.5, (partition - 0.75) * geometry.bins, 0)
+    return jnp.where(agrees & (peak.prominence > needed), peak.onset, by_onsets)
 
 
 def _follow(
@@ -119,9 +90,9 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
     """A block's last row is the microphone, and the others are the reference."""
 
     def init() -> Tracker:
-        zero, both, empty = jnp.zeros(()), jnp.zeros((2, geometry.bins)), search.init(geometry)
+        zero, empty = jnp.zeros(()), search.init(geometry)
         return Tracker(
-            hearing=Hearing(history=both, levels=both, ref_spectra=empty.cross),
+            hearing=hearing.init(geometry),
             quick=empty,
             patient=empty,
             envelopes=envelopes.init(geometry),
@@ -136,13 +107,13 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
 
     def step(_: Params, old: Tracker, block: Float[Array, "rows block"]) -> tuple[Tracker, Verdict]:
         signals = jnp.stack([block[:-1].mean(axis=0), block[-1]])
-        hearing, powers, fresh = _hear(geometry, old.hearing, signals)
-        sound = jnp.minimum(20 * hearing.ref_spectra.at(0).power().mean(), 1)
+        heard, powers, fresh = hearing.step(geometry, old.hearing, signals)
+        sound = jnp.minimum(20 * heard.ref_spectra.at(0).power().mean(), 1)
         # After a jump, what the patient search remembers would only call the old delay back.
         patience = (1 - sound * (1 - _PATIENT_MEMORY)) * (1 - old.jumped)
         agreement = jnp.minimum(old.found * search.agreement(geometry, fresh, old.echo), 6)
         state = old._replace(
-            hearing=hearing,
+            hearing=heard,
             agreement=smooth(old.agreement, agreement, 0.7),
             quick=search.step(geometry, old.quick, fresh, _QUICK_MEMORY),
             patient=search.step(geometry, old.patient, fresh, patience),
@@ -171,7 +142,8 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
         delay, moves = _follow(geometry, old.delay, lag, tolerance, drifting.rate)
 
         waiting, expects = caution.step(geometry, old.caution, state.envelopes)
-        doubts = found & quick_rival & (quick.support > 0.5 * _CONVINCING)
+        striking = quick.peak.prominence > _STRIKING * _PROMINENT
+        doubts = found & quick_rival & striking & (quick.support > 0.5 * _CONVINCING)
         cautious = ~jumps & ((expects & ~found) | doubts)
         verdict = Verdict(
             delay=delay.whole + delay.fraction,
