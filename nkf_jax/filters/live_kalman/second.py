@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.averages import TINY
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman import bin as one_bin
 from nkf_jax.filters.learned_kalman.background import gain_down_to, keep_background
@@ -49,6 +50,8 @@ class State(NamedTuple):
     learned: Learned
     background: Float[Array, " bins"]
     ref_envelope: Float[Array, " bins"]
+    deaf_below: Float[Array, " bins"]
+    """A mute lasts through the far end's pauses, until the microphone passes this power."""
     context: context.Context
 
 
@@ -133,6 +136,7 @@ def build(
             learned=learned,
             background=jnp.zeros(layout.bins),
             ref_envelope=jnp.zeros(layout.bins),
+            deaf_below=jnp.zeros(layout.bins),
             context=context.init(sizes, layout.scenes),
         )
 
@@ -166,16 +170,25 @@ def build(
         )
 
         mic_power, expected = scene_means(loudness, layout.scenes, bins_per_scene)
+        ceiling = jnp.maximum(_DEAF * expected, state.deaf_below)
         guidance = Guidance(
             context=band_map.spread(band_context),
             caution=jnp.repeat(cues.caution.ravel(), bins_per_scene),
-            deaf=mic_power < _DEAF * expected,
+            deaf=mic_power < ceiling,
         )
         learned, background, output = layout.over_bins(functools.partial(_clean, design))(
             params, heard, state.learned, state.background, features, guidance, frame.mic
         )
         ref_envelope = scene_means(pooled[-1:], layout.scenes, bins_per_scene)[0]
-        return State(heard, learned, background, ref_envelope, bands_state), output
+        state = State(
+            heard=heard,
+            learned=learned,
+            background=background,
+            ref_envelope=ref_envelope,
+            deaf_below=jnp.where(guidance.deaf, jnp.minimum(ceiling, 10 * mic_power + TINY), 0.0),
+            context=bands_state,
+        )
+        return state, output
 
     def disturb(state: State, draw: Draw) -> State:
         return state._replace(learned=one_bin.with_path(state.learned, draw))
