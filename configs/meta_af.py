@@ -14,10 +14,10 @@ from configs import paper
 def get_config() -> ConfigDict:
     config = paper.get_config()
     config.backend = "auto"
-    config.steps = 600
+    config.steps = 500
     config.model = {"filter": "meta_af", "hop": 512, "partitions": 4, "hidden": 32, "layers": 2}
     config.data.update(reuse=1, pool=1)
-    config.data.linear.update(double_talk=0.6, near_share=(0.3, 1.0), path_change=0.6)
+    config.data.linear.update(double_talk=0.88, near_share=(0.8, 1.0), path_change=0.4)
     config.noise_start.share = 0.0
     config.curriculum = {
         "start": (0,),
@@ -33,9 +33,9 @@ def get_config() -> ConfigDict:
         updates_per_step=12,
         learning_rate=3e-3,
         warmup_steps=10,
-        decay_steps=600,
+        decay_steps=500,
         state_gradient_limit=0.0,
     )
-    config.validation.update(every=50, seconds=6.144)
+    config.validation.update(every=100, seconds=6.144)
     config.update(log_every=10, checkpoint_every=50)
     return config

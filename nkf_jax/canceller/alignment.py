@@ -84,6 +84,8 @@ class FixedAlignment(Alignment):
         return self._shift(*np.split(signals, [self.sizes.ref_channels]))
 
     def finish(self, later_ref: Rows, padding: int) -> Aligned:
+        # A delayed reference ends with the microphone's last hop.
+        self._ref = self._ref[:, : padding - self.sizes.lag]
         ref = np.pad(later_ref[:, : self._lead], ((0, 0), (0, self._lead + padding)))
         return self._shift(ref, np.zeros((len(self._mic), padding), np.float32))
 

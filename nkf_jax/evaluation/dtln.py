@@ -24,7 +24,7 @@ class _Stage:
             self.content = path.read_bytes()
             self._model = interpreter(model_content=self.content, num_threads=1)
             self._model.allocate_tensors()
-            inputs = {tensor["name"]: tensor for tensor in self._model.get_input_details()}
+            inputs = {t["name"].partition(":")[0]: t for t in self._model.get_input_details()}
             self._inputs = [inputs[name] for name in names]
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise InputError(f"{path}: not DTLN-aec's weights: {first_line(error)}") from error

@@ -1,4 +1,7 @@
-"""Losses on arrays shaped (frames, bins), where the bins of all scenes lie end to end."""
+"""Losses on arrays shaped (frames, bins), where the bins of all scenes lie end to end.
+
+For a filter on plain samples, the shape is (frames, scenes, samples).
+"""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple
@@ -17,17 +20,17 @@ class Wanted(NamedTuple, Generic[Sound]):
     """What the simulator knows of each frame."""
 
     near: Sound
-    headset: Bool[Array, "frames bins"]
-    talking: Bool[Array, "frames bins"]
-    cautious: Bool[Array, "frames bins"]
+    headset: Bool[Array, "frames *bins"]
+    talking: Bool[Array, "frames *bins"]
+    cautious: Bool[Array, "frames *bins"]
     """Caution overrules the suppressor, which is then not to blame."""
 
 
-def _power(sound: Planes | Array) -> Float[Array, "frames bins"]:
+def _power(sound: Planes | Array) -> Float[Array, "frames *bins"]:
     return sound.power() if isinstance(sound, Planes) else sound**2
 
 
-def _segments(power: Float[Array, "frames bins"], length: int) -> Float[Array, "segments bins"]:
+def _segments(power: Float[Array, "frames *bins"], length: int) -> Float[Array, "segments *bins"]:
     length = min(length, len(power))
     whole = power[len(power) % length :]
     return whole.reshape(-1, length, *power.shape[1:]).mean(axis=1)

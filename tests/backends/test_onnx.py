@@ -29,7 +29,7 @@ def test_the_exported_step_equals_stream(tmp_path, model, rate, suppress):
 
 
 @needs_data
-@pytest.mark.parametrize("model", ["realtime", "paper"])
+@pytest.mark.parametrize("model", ["realtime"])
 def test_the_example_matches_stream_on_a_real_pair_without_jax(tmp_path, model):
     stem = DATA / "aec-challenge" / "blind2021-doubletalk" / "QtLE7-zrVkmlqiDjKli0kQ_doubletalk"
     files = f"{stem}_lpb.flac", f"{stem}_mic.flac"

@@ -142,11 +142,11 @@ def test_both_parts_of_complex_parameters_descend_and_bad_steps_are_skipped():
 @pytest.mark.parametrize(("growth", "expected"), [(0.5, 2.0), (3.0, 1 + 3 + 38 * 5.0)])
 def test_the_state_gradient_limit_touches_only_an_unstable_loop(growth, expected):
     def step(params, state, _):
-        return (growth * state + params,) * 2
+        return (growth * state + params["input"],) * 2
 
     def last_output(params):
         limited, silence = limit_backward(Filter(float, step), 5.0), Planes.zeros(40)
-        return scan(limited, params, np.float32(0), Frame(silence, silence))[1][-1]
+        return scan(limited, {"input": params}, np.float32(0), Frame(silence, silence))[1][-1]
 
     # The sum over 40 frames of min(growth**n, 5).
     assert jax.grad(last_output)(0.0) == pytest.approx(expected)

@@ -62,7 +62,8 @@ def compile_stage(job: Job, live: bool) -> Compiled:
             for at in range(0, len(given), most):
                 some, filled = inputs[at : at + most], empty.copy()
                 filled[: len(some)] = some
-                state, out = compiled(state, filled, np.int32(len(some)))
+                with jax.disable_jit(False):
+                    state, out = compiled(state, filled, np.int32(len(some)))
                 results[at : at + most] = np.asarray(out)[: len(some)]
             return results
 
