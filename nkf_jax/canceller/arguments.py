@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.backends.choice import BACKENDS
-from nkf_jax.dsp.signals import quantise
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.samples import quantise
 
 MIN_RATE, MAX_RATE = 8000, 192000
 MAX_CHANNELS = 32

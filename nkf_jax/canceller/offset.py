@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nkf_jax.dsp.signals import Signal, fit_length
+from nkf_jax.dsp.signals import fit_length
+from nkf_jax.files.samples import Signal
 
 _SEARCH_RATE = 8000
 _BLOCK = 256

@@ -6,8 +6,8 @@ import threading
 import numpy as np
 import soxr
 
-from nkf_jax.dsp.signals import Block
 from nkf_jax.errors import InputError
+from nkf_jax.files.samples import Block
 
 MAX_QUEUED_SECONDS = 600
 

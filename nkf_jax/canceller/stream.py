@@ -9,8 +9,8 @@ from jaxtyping import Float
 from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import prepare, start_live
 from nkf_jax.canceller.playback import Playback
-from nkf_jax.dsp.signals import Block
 from nkf_jax.errors import InputError
+from nkf_jax.files.samples import Block
 from nkf_jax.weights.find import ModelName
 
 Samples = Float[np.ndarray, "_samples *_channels"]

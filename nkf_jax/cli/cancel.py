@@ -14,11 +14,12 @@ from nkf_jax.canceller.engine import Engine, prepare
 from nkf_jax.canceller.look_ahead import MAX_OFFSET_SECONDS
 from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay
 from nkf_jax.cli.options import Options, choose_channels
-from nkf_jax.dsp.signals import Block, fit_length
+from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError
 from nkf_jax.files.audio import open_tracks
 from nkf_jax.files.audio_out import audio_writer, output_format
 from nkf_jax.files.containers import Track
+from nkf_jax.files.samples import Block
 from nkf_jax.files.storage import same_file
 
 

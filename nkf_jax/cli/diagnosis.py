@@ -4,7 +4,7 @@ import numpy as np
 
 from nkf_jax.backends.choice import Program
 from nkf_jax.canceller.engine import Engine
-from nkf_jax.dsp.signals import Block
+from nkf_jax.files.samples import Block
 
 
 class Likeness:

@@ -10,8 +10,8 @@ from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import Engine, prepare
 from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay
 from nkf_jax.cli.options import Options, choose_channels
-from nkf_jax.dsp.signals import Block, quantise
 from nkf_jax.errors import InputError
+from nkf_jax.files.samples import Block, quantise
 
 FORMATS = {"s16le": "<i2", "s32le": "<i4", "f32le": "<f4"}
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from nkf_jax.data.sources import SCENE_RATE, Source
 from nkf_jax.data.synthetic import speech_like
-from nkf_jax.dsp.signals import Signal
 from nkf_jax.errors import InputError
 from nkf_jax.files import audio
 from nkf_jax.files.folders import find_audio
+from nkf_jax.files.samples import Signal
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,8 @@ import soxr
 
 from nkf_jax.data.scenes import decibels
 from nkf_jax.data.sources import SCENE_RATE
-from nkf_jax.dsp.signals import Signal, fit_length, rms
+from nkf_jax.dsp.signals import fit_length, rms
+from nkf_jax.files.samples import Signal
 
 Rng = np.random.Generator
 _BLOCK = 128

@@ -6,9 +6,10 @@ import numpy as np
 
 from nkf_jax.data.corpus import Corpus
 from nkf_jax.data.sources import SCENE_RATE, Source
-from nkf_jax.dsp.signals import Signal, fit_length
+from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.files import audio
+from nkf_jax.files.samples import Signal
 
 
 def white(rng: np.random.Generator, samples: int) -> Signal:

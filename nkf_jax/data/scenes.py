@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 from ml_collections import ConfigDict
 
 from nkf_jax.data.sources import Source
-from nkf_jax.dsp.signals import Signal, rms
+from nkf_jax.dsp.signals import rms
+from nkf_jax.files.samples import Signal
 
 _HANGOVER = 2400
 """Samples. A voice counts as active through gaps this short."""

@@ -14,7 +14,8 @@ from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.data.stereo import stereo_reference
 from nkf_jax.data.synthetic import coloured_noise, music_like, speech_like, tones
-from nkf_jax.dsp.signals import Signal, delayed, fit_length, resample, rms
+from nkf_jax.dsp.signals import delayed, fit_length, rms
+from nkf_jax.files.samples import Signal, resample
 
 _FLAWS = frozenset({
     "limiter", "saturation", "rattle", "volume_step", "wandering_gain", "drift", "slip",

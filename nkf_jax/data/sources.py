@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nkf_jax.dsp.signals import Signal
+from nkf_jax.files.samples import Signal
 
 SCENE_RATE = 16000
 """The sample rate of every scene, in training and in evaluation."""

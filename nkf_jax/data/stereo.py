@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.data.scenes import convolve, decibels
-from nkf_jax.dsp.signals import Signal, rms
+from nkf_jax.dsp.signals import rms
+from nkf_jax.files.samples import Signal
 
 
 def picked_up_twice(

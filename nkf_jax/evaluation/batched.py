@@ -9,8 +9,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from nkf_jax.backends.jax.lanes import in_lanes
 from nkf_jax.backends.jax.options import compiler_options
-from nkf_jax.dsp.signals import Signal
 from nkf_jax.evaluation.testsets import Clip
+from nkf_jax.files.samples import Signal
 from nkf_jax.filters.lookup import make_layout
 from nkf_jax.filters.protocol import Params
 from nkf_jax.pipeline.hop import run_whole

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nkf_jax.dsp.signals import Signal
 from nkf_jax.errors import InputError, first_line, import_extra
+from nkf_jax.files.samples import Signal
 
 DTLN_HOP = 128
 _FRAME = 512

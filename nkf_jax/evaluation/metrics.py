@@ -10,10 +10,10 @@ import numpy as np
 
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.dsp import erle
-from nkf_jax.dsp.signals import Signal, resample
 from nkf_jax.errors import InputError, first_line, import_extra
 from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.evaluation.words import word_error_rate
+from nkf_jax.files.samples import Signal, resample
 
 RECOVERED_DB = 10.0
 _RECOVERY_SEGMENTS = 4

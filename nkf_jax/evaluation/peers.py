@@ -14,9 +14,10 @@ from nkf_jax.canceller.alignment import LiveAlignment
 from nkf_jax.canceller.engine import prepare
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.data.synthetic import speech_like
-from nkf_jax.dsp.signals import Signal, fit_length, quantise
+from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.evaluation.dtln import DTLN_HOP, load_dtln
+from nkf_jax.files.samples import Signal, quantise
 from nkf_jax.pipeline.verdict import Verdict
 
 _SPEEX_FRAME, _SPEEX_TAPS = 256, 2048

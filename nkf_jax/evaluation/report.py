@@ -11,12 +11,12 @@ import soundfile
 
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.dsp.erle import SEGMENT
-from nkf_jax.dsp.signals import Signal
 from nkf_jax.evaluation import tables
 from nkf_jax.evaluation.metrics import Scores
 from nkf_jax.evaluation.tables import Results
 from nkf_jax.evaluation.testsets import CHANGE_POSITION, Case, TestSet
 from nkf_jax.files import plotting
+from nkf_jax.files.samples import Signal
 from nkf_jax.files.storage import write_text
 
 _EXAMPLE_SAMPLES = 12 * SCENE_RATE

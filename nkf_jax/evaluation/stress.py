@@ -15,12 +15,13 @@ from nkf_jax.data.scenes import Scene, convolve, make_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.data.synthetic import coloured_noise
 from nkf_jax.dsp.erle import erle
-from nkf_jax.dsp.signals import Signal, delayed, fit_length, resample, rms
+from nkf_jax.dsp.signals import delayed, fit_length, rms
 from nkf_jax.evaluation.systems import split_entry, streamed
 from nkf_jax.files import markup
 from nkf_jax.files.audio import open_tracks, read_mono
 from nkf_jax.files.audio_out import write_whole
 from nkf_jax.files.pairs import find_groups
+from nkf_jax.files.samples import Signal, resample
 from nkf_jax.files.storage import make_folder, write_text
 
 SECONDS, SCORED_SECONDS = 24, 6

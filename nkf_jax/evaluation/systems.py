@@ -12,13 +12,14 @@ import numpy as np
 from nkf_jax.canceller.recording import cancel
 from nkf_jax.canceller.stream import Stream
 from nkf_jax.data.sources import SCENE_RATE
-from nkf_jax.dsp.signals import Block, Signal, fit_length
+from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.evaluation import peers
 from nkf_jax.evaluation.batched import batch_runner, batch_size
 from nkf_jax.evaluation.testsets import SUBSETS, Case, Clip, TestSet
 from nkf_jax.files.audio import read_mono
 from nkf_jax.files.folders import find_audio
+from nkf_jax.files.samples import Block, Signal
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import count_values
 from nkf_jax.weights.load import load_model

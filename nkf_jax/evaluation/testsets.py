@@ -13,9 +13,10 @@ from nkf_jax.data.rooms import decaying, room_source
 from nkf_jax.data.scenes import convolve, decibels, linear_scene
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.data.stereo import picked_up_twice
-from nkf_jax.dsp.signals import Block, Signal, rms
+from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
 from nkf_jax.files.audio_out import write_whole
+from nkf_jax.files.samples import Block, Signal
 from nkf_jax.files.storage import make_folder
 
 SUBSETS = {"FST": (0, 0), "FST-EPC": (0, 1), "DT": (1, 0), "DT-EPC": (1, 1)}

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nkf_jax.dsp.signals import Signal
 from nkf_jax.errors import InputError, import_extra
+from nkf_jax.files.samples import Signal
 
 
 @functools.cache

@@ -14,10 +14,10 @@ from typing import IO
 import numpy as np
 import soundfile
 
-from nkf_jax.dsp.signals import Block, Signal, resample
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.containers import Track, audio_tracks, container_format
 from nkf_jax.files.headers import Spliced, with_true_length
+from nkf_jax.files.samples import Block, Signal, resample
 
 _UNKNOWN_FRAMES = 2**62
 _BLOCK = 1 << 15

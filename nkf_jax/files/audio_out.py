@@ -10,8 +10,8 @@ import numpy as np
 import soundfile
 from jaxtyping import Float
 
-from nkf_jax.dsp.signals import Block, Signal, quantise
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.samples import Block, Signal, quantise
 from nkf_jax.files.storage import atomic_path
 
 _FORMAT_OF = {"AIF": "AIFF", "OGA": "OGG", "OPUS": "OGG", "SPH": "NIST"}

@@ -7,9 +7,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from nkf_jax.dsp.signals import Block
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.headers import Spliced
+from nkf_jax.files.samples import Block
 
 # The format is never left to FFmpeg's guess, since a playlist would have it open other files.
 _FORMATS = {

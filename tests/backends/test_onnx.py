@@ -5,8 +5,9 @@ import soundfile
 
 from examples import onnx_cancel
 from nkf_jax.cli import main
-from nkf_jax.dsp.signals import fit_length, resample
+from nkf_jax.dsp.signals import fit_length
 from nkf_jax.evaluation.systems import streamed
+from nkf_jax.files.samples import resample
 from tests.helpers import DATA, needs_data, run, scene
 
 

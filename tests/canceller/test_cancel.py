@@ -7,8 +7,8 @@ from ml_collections import ConfigDict
 import nkf_jax
 from nkf_jax import cancel
 from nkf_jax.dsp.erle import erle
-from nkf_jax.dsp.signals import resample
 from nkf_jax.evaluation import stress
+from nkf_jax.files.samples import resample
 from tests.helpers import DATA, MODELS, RELEASED, needs_data, ratio, scene
 
 REF, ECHO, NEAR, _ = scene()

@@ -6,8 +6,9 @@ import pytest
 from nkf_jax import cancel
 from nkf_jax.canceller.engine import Engine, prepare
 from nkf_jax.dsp.erle import erle
-from nkf_jax.dsp.signals import delayed, resample
+from nkf_jax.dsp.signals import delayed
 from nkf_jax.evaluation import stress
+from nkf_jax.files.samples import resample
 from tests.helpers import in_room, ratio, scene
 
 REF, ECHO, NEAR, _ = scene(8)

@@ -12,8 +12,9 @@ import soundfile
 
 from nkf_jax import Stream
 from nkf_jax.canceller.playback import Playback
-from nkf_jax.dsp.signals import fit_length, resample
+from nkf_jax.dsp.signals import fit_length
 from nkf_jax.evaluation.systems import streamed
+from nkf_jax.files.samples import resample
 from tests.helpers import ROOT, in_room, ratio, scene
 
 REF, ECHO, NEAR, _ = scene(9)

@@ -11,9 +11,9 @@ import soundfile
 from nkf_jax import __version__, cancel
 from nkf_jax.cli import main
 from nkf_jax.dsp.erle import erle
-from nkf_jax.dsp.signals import resample
 from nkf_jax.evaluation import stress
 from nkf_jax.files.audio import read_mono
+from nkf_jax.files.samples import resample
 from tests.helpers import ROOT, finish, needs_ffmpeg, run, scene, start
 
 REF, ECHO, NEAR, _ = scene(4)

@@ -9,7 +9,8 @@ import scipy.signal
 from nkf_jax.canceller.alignment import track
 from nkf_jax.canceller.engine import prepare
 from nkf_jax.data.synthetic import music_like
-from nkf_jax.dsp.signals import delayed, resample
+from nkf_jax.dsp.signals import delayed
+from nkf_jax.files.samples import resample
 from nkf_jax.filters.lookup import make_layout
 from nkf_jax.filters.protocol import scan
 from nkf_jax.pipeline.aligner.geometry import make_geometry

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from nkf_jax.backends.c.compiler import cached_library
 from nkf_jax.backends.cache import package_digest
 from nkf_jax.backends.program import Compiled, Job, Request, Run, Sizes
-from nkf_jax.dsp.signals import Block
+from nkf_jax.files.samples import Block
 
 _ALIGNMENT = 16
 """Floats."""

@@ -14,11 +14,11 @@ from nkf_jax.backends.program import Request
 from nkf_jax.canceller import Stream, cancel
 from nkf_jax.data.example import demo_scene
 from nkf_jax.data.sources import SCENE_RATE
-from nkf_jax.dsp.signals import Block, Signal, resample
 from nkf_jax.errors import import_extra
 from nkf_jax.evaluation import peers
 from nkf_jax.evaluation.benchmark.arithmetic import core_peak, multiply_adds_per_second
 from nkf_jax.evaluation.benchmark.timing import Table, against, timed
+from nkf_jax.files.samples import Block, Signal, resample
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model

@@ -1,0 +1,21 @@
+"""Sound as it is read and written: its shapes, its rate, and its integers."""
+
+import numpy as np
+import soxr
+from jaxtyping import Float
+
+Signal = Float[np.ndarray, " _samples"]
+"""One channel. The underscore lets two signals in one signature differ in length."""
+
+Block = Float[np.ndarray, "_samples _channels"]
+
+
+def resample(signal: Signal | Block, rate: float, new_rate: float) -> Signal | Block:
+    return signal if rate == new_rate else soxr.resample(signal, rate, new_rate)
+
+
+def quantise(block: Float[np.ndarray, "*shape"], bits: int) -> np.ndarray:
+    """Rounds and clips, into the top bits of int32. libsndfile itself would round down."""
+    top = 2.0 ** (bits - 1)
+    steps = np.clip(np.rint(block.astype(np.float64) * top), -top, top - 1)
+    return steps.astype(np.int32) << (32 - bits)
