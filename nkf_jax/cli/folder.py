@@ -17,7 +17,7 @@ from nkf_jax.weights.find import find_model
 
 
 def clean_folder(folder: Path, out_folder: Path, options: Options) -> None:
-    """Writes `ID_out`, in the microphone's format or as WAV. A bad pair does not stop the others."""
+    """Writes `ID_out`, in the microphone's format or as WAV. A bad pair stops no other."""
     messages = Messages()
 
     def say(name: object, line: str) -> None:

@@ -104,7 +104,7 @@ def stoi(clip: Clip, out: Signal) -> float:
 
 
 def challenge_window(talk: str, samples: int) -> slice:
-    """The part that the AEC Challenge rates. Its long double-talk clips open with the far end alone."""
+    """What the AEC Challenge rates. Its long double-talk clips open with the far end alone."""
     if talk == "far end":
         return slice(samples - samples // 2, samples)
     if talk == "double talk" and samples > 30 * SCENE_RATE:

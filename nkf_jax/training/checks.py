@@ -16,8 +16,9 @@ from nkf_jax.weights.limits import check_sizes
 
 _POSITIVE = (
     "steps", "log_every", "checkpoint_every", "data.reuse", "data.pool", "data.low_bin_bias",
-    "data.linear.room_samples", "optimizer.updates_per_step", "loss.floor", "optimizer.learning_rate",
-    "optimizer.clip_norm", "validation.every", "validation.scenes", "validation.seconds",
+    "data.linear.room_samples", "optimizer.updates_per_step", "loss.floor",
+    "optimizer.learning_rate", "optimizer.clip_norm", "validation.every",
+    "validation.scenes", "validation.seconds",
 )  # fmt: skip
 
 

@@ -103,7 +103,7 @@ def test_a_state_updated_in_place_and_its_gradient_match_jax():
     def step(params, state, x):
         a, b, line, scale = state
         hidden = jnp.tanh(params["w"] @ a + x[None] * scale) * jnp.exp(params["z"].imag)
-        # A swap, a shift along a row, and a shift across rows each overwrite what is still to be read.
+        # A swap, and shifts along and across rows, each overwrite what is still to be read.
         state = (
             b,
             jnp.concatenate([hidden[:1], a[:-1]]),

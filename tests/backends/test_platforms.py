@@ -172,12 +172,13 @@ def test_the_page_cleans_two_files(exported, tmp_path):
             fetch(download.href).then((r) => r.blob()).then((blob) => reader.readAsDataURL(blob));
         """)
         decibels = driver.execute_async_script("""
-            const sine = Float32Array.from({ length: 512 }, (_, i) => Math.sin((i * 37 * Math.PI) / 256));
-            import("./spectrogram.js").then((module) => arguments[0]([...module.spectrum(sine, 0)]));
+            const sine = new Float32Array(512).map((_, i) => Math.sin((i * 37 * Math.PI) / 256));
+            import("./spectrogram.js").then((m) => arguments[0]([...m.spectrum(sine, 0)]));
         """)
         driver.execute_script("""
             const dataTransfer = new DataTransfer();
-            for (const name of ["a_mic.wav", "b.wav"]) dataTransfer.items.add(new File(["text"], name));
+            for (const name of ["a_mic.wav", "b.wav"])
+                dataTransfer.items.add(new File(["text"], name));
             dispatchEvent(new DragEvent("drop", { dataTransfer }));
         """)
         browser.wait_for(driver, "status", "Error: b.wav: this browser cannot read it")
@@ -205,10 +206,12 @@ def test_the_live_mode_keeps_a_talker_and_its_worklet_removes_an_echo(exported, 
         left = driver.execute_async_script("""
             const context = new OfflineAudioContext(1, 64000, 16000);
             const buffer = context.createBuffer(1, 64000, 16000);
-            buffer.getChannelData(0).forEach((_, i, x) => (x[i] = (Math.random() - 0.5) * Math.sin(i / 900) ** 2));
+            const x = buffer.getChannelData(0);
+            x.forEach((_, i) => (x[i] = (Math.random() - 0.5) * Math.sin(i / 900) ** 2));
             const wasm = await (await fetch("nkf.wasm")).arrayBuffer();
             await context.audioWorklet.addModule("worklet.js");
-            const options = { numberOfInputs: 2, outputChannelCount: [1], processorOptions: { wasm } };
+            const options = { numberOfInputs: 2, outputChannelCount: [1] };
+            options.processorOptions = { wasm };
             const canceller = new AudioWorkletNode(context, "nkf", options);
             const player = new AudioBufferSourceNode(context, { buffer });
             player.connect(new DelayNode(context, { delayTime: 0.15 })).connect(canceller, 0, 0);

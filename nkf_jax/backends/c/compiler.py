@@ -58,7 +58,8 @@ def compile_source(command: Sequence[str], source: str, flags: Sequence[str], na
             Path(folder, "nkf.c").write_text(source, "utf-8")
             done = subprocess.run(
                 [*command, "nkf.c", *flags, "-o", name],
-                cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", check=False,
+                cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True,
+                errors="replace", check=False,
             )  # fmt: skip
             if done.returncode:
                 lines = done.stderr.splitlines() or [f"exit status {done.returncode}"]

@@ -61,7 +61,7 @@ def compile_stage(job: Job) -> Compiled:
 
 
 class NativeLive:
-    """One microphone with a tracked delay, all in C, since a short chunk is otherwise mostly Python."""
+    """One microphone with a tracked delay, all in C: a short chunk is otherwise mostly Python."""
 
     def __init__(self, clean: ctypes.CDLL, track: ctypes.CDLL, latency: int) -> None:
         track.nkf_stage.restype, clean.nkf_live_size.restype = ctypes.c_void_p, ctypes.c_size_t

@@ -160,8 +160,8 @@ def _loop(
         else (0, 0)
     )
     node = graph.call(
-        body.size + turns * size, "loop", name, tuple(first), len(first) // 3, tuple(each), len(each) // 3 // turns,
-        turns, start, size, body.size,
+        body.size + turns * size, "loop", name, tuple(first), len(first) // 3, tuple(each),
+        len(each) // 3 // turns, turns, start, size, body.size,
     )  # fmt: skip
     kept = body.size - start + size * np.argsort(order)[:, None, None]
     offsets = [*map(_offsets, body.state), *(kept + _offsets(slot) for slot in body.outputs)]

@@ -187,9 +187,8 @@ def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
         )
         body.append(f"{loop}(memory);")
     for node, slot in plan.copies:
-        body.append(
-            f"memcpy(memory + {slot.detail}, memory + {plan.offsets[node]}, {slot.size} * sizeof(float));"
-        )
+        places = f"memory + {slot.detail}, memory + {plan.offsets[node]}"
+        body.append(f"memcpy({places}, {slot.size} * sizeof(float));")
     return "\n".join(
         [*loops, "\n    ".join([f"static void {name}(float *memory) {{", *body]) + "\n}\n"]
     )

@@ -32,7 +32,7 @@ int nkf_peak(int seed) {{
 
 
 def multiply_adds_per_second(name: str) -> float:
-    """Products and elementwise multiplications of the model's hop. FFTs and the tracker are left out."""
+    """Products and elementwise multiplications. FFTs and the tracker are left out."""
     sizes, init, step, given = traceable(Request(find_model(name), SCENE_RATE, 1, True))
     traced, count = jax.make_jaxpr(step)(jax.eval_shape(init), given), 0
 
