@@ -2,7 +2,7 @@
 
     python -m experiments.train --config configs/smoke.py
 
-About 20 s. The validation loss falls; the weights are not for use.
+About 20 s. The weights are not for use: they remove some echo, but only as quiet as its scenes.
 """
 
 from ml_collections import ConfigDict
