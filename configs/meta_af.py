@@ -3,7 +3,8 @@
     python -m experiments.train --config configs/meta_af.py \
         --config.data.speech=data/LibriSpeech/train-clean-100
 
-docs/training.md says where the recipe departs from its authors'.
+About 40 minutes on one core, to a validation ERLE of about 12 dB. docs/training.md says
+where the recipe departs from its authors'.
 """
 
 from ml_collections import ConfigDict
