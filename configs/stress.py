@@ -3,7 +3,7 @@
     python -m experiments.stress --config configs/stress.py \
         --config.far=data/LibriSpeech/dev-clean --config.near=data/LibriSpeech/test-clean
 
-About 10 minutes, most of it for PNLMS. docs/evaluation.md has the results. With no folders it uses
+docs/evaluation.md explains the rows. With no folders it uses
 the built-in speech-like signals. `recordings` adds a loudness check on a folder of real pairs.
 """
 

@@ -4,7 +4,7 @@
         --config.base.data.speech=data/LibriSpeech/train-clean-100
 
 Add the three `data.device` folders of configs/default.py, under `base`. configs/ablation.py
-then scores the trials. About 15 minutes on one core; docs/model-card.md has the result.
+then scores the trials.
 """
 
 from ml_collections import ConfigDict

@@ -3,7 +3,7 @@
     python -m experiments.sweep --config configs/sweeps/seeds.py \
         --config.base.data.speech=data/LibriSpeech/train-clean-100
 
-About 3 minutes. docs/training.md has the result.
+About 3 minutes.
 """
 
 from ml_collections import ConfigDict
