@@ -8,6 +8,7 @@ from nkf_jax.backends.choice import Program, make_program
 from nkf_jax.backends.program import Request
 from nkf_jax.canceller.alignment import Aligned, Alignment, FixedAlignment, LiveAlignment
 from nkf_jax.canceller.look_ahead import FileAlignment
+from nkf_jax.dsp.signals import with_channels
 from nkf_jax.files.samples import Block
 from nkf_jax.weights.find import ModelName, find_model
 
@@ -59,10 +60,7 @@ class Engine:
         return self._clean(self.alignment.finish(rows, padding))
 
     def _rows(self, ref: Block) -> Float[np.ndarray, "channels samples"]:
-        wanted = self._sizes.ref_channels
-        if ref.shape[1] == wanted:
-            return ref.T
-        return np.broadcast_to(ref.mean(axis=1), (wanted, len(ref)))
+        return with_channels(ref, self._sizes.ref_channels).T
 
     def _clean(self, aligned: Aligned) -> Block:
         (signals, controls, unheard), hop, refs = aligned, self._sizes.hop, self._sizes.ref_channels

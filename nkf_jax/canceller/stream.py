@@ -9,6 +9,7 @@ from jaxtyping import Float
 from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import prepare, start_live
 from nkf_jax.canceller.playback import Playback
+from nkf_jax.dsp.signals import with_channels
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import Block
 from nkf_jax.weights.find import ModelName
@@ -120,12 +121,10 @@ class Stream:
             raise InputError(
                 f"ref_chunk has {channels} channel(s), and ref_channels is {self._ref_channels}"
             )
-        if channels == taken:
-            return ref
-        if samples and not self._warned:
+        if samples and channels != taken and not self._warned:
             warnings.warn(f"ref has {channels} channels, and is mixed down to one", stacklevel=3)
             self._warned = True
-        return ref.mean(axis=1, keepdims=True).repeat(taken, axis=1)
+        return with_channels(ref, taken)
 
     def _microphone(self, chunk: Any) -> Samples:
         mic = arguments.chunk_samples(chunk, "mic_chunk", 1)

@@ -20,3 +20,8 @@ def delayed(signal: Signal, samples: int) -> Signal:
     """As long as `signal`. A negative delay brings it forward."""
     kept = np.pad(signal, (samples, 0)) if samples >= 0 else signal[-samples:]
     return fit_length(kept, len(signal))
+
+
+def with_channels(block: Block, count: int) -> Block:
+    """As it is if it has so many, and otherwise its mix-down in each."""
+    return block if block.shape[1] == count else block.mean(axis=1, keepdims=True).repeat(count, 1)
