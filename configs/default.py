@@ -16,7 +16,7 @@ from configs import default_1
 def get_config() -> ConfigDict:
     config = default_1.get_config()
     config.backend = "auto"
-    config.steps = 10000
+    config.steps = 18000
     config.checkpoint_every = 500
     config.model = {
         "filter": "live_kalman",
@@ -40,7 +40,7 @@ def get_config() -> ConfigDict:
         "jump": 0.25,
         "wrong_delay": 0.06,
     }
-    config.data.stereo = {"start": 6000, "every": 10}
+    config.data.stereo = {"start": 5000, "every": 8}
     config.data.device.update(share=0.75, noise_db=(-55.0, -3.0))
     config.data.device.chance.update(
         flawless=0.18,
@@ -53,23 +53,20 @@ def get_config() -> ConfigDict:
         faint_talker=0.2,
         far_music=0.11,
         mute=0.04,
+        late_microphone=0.07,
         dither=0.4,
     )
     config.curriculum = {
-        "start": (0, 1500, 6000, 9300),
-        "seconds": (2.0, 5.0, 6.0, 9.0),
-        "scenes": (12, 12, 12, 8),
-        "bins": (48, 48, 48, 96),
-        "loss_power": (0.3, 0.3, 0.3, 0.3),
-        "headset_share": (0.0, 0.08, 0.12, 0.12),
+        "start": (0, 5000, 16800),
+        "seconds": (4.5, 6.0, 9.0),
+        "scenes": (12, 12, 12),
+        "bins": (32, 48, 64),
+        "loss_power": (0.3, 0.3, 0.3),
+        "headset_share": (0.03, 0.08, 0.1),
     }
-    config.loss.update(echo_weight=2.2, lone_echo_weight=7.0)
+    config.loss.update(echo_weight=2.8, lone_echo_weight=7.0)
     config.optimizer.update(
-        learning_rate=1.2e-2,
-        decay_steps=10000,
-        weight_decay=0.01,
-        state_gradient_limit=0.05,
-        updates_per_step=2,
+        learning_rate=8e-3, decay_steps=18000, weight_decay=0.01, clip_norm=0.1, updates_per_step=3
     )
-    config.validation.update(every=500, scenes=96)
+    config.validation.update(every=500, scenes=96, headset=False)
     return config

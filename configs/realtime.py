@@ -12,7 +12,7 @@ from configs import default
 
 def get_config() -> ConfigDict:
     config = default.get_config()
-    config.steps = 6000
+    config.steps = 8000
     # Three times as many frames a second leave less time for the networks in each.
     config.model.update(
         window=320,
@@ -25,16 +25,16 @@ def get_config() -> ConfigDict:
         spectrum_hidden=48,
     )
     config.data.update(low_bin_bias=1.5)
-    config.data.stereo.update(start=4000)
+    config.data.stereo.update(start=4000, every=10)
     config.curriculum = {
-        "start": (0, 500, 4000, 5600),
-        "seconds": (1.5, 4.5, 4.5, 7.5),
-        "scenes": (8, 8, 8, 8),
-        "bins": (32, 32, 32, 40),
-        "loss_power": (0.3, 0.3, 0.3, 0.3),
-        "headset_share": (0.0, 0.08, 0.12, 0.12),
+        "start": (0, 4000, 7400),
+        "seconds": (4.0, 5.0, 7.5),
+        "scenes": (8, 8, 8),
+        "bins": (24, 32, 40),
+        "loss_power": (0.3, 0.3, 0.3),
+        "headset_share": (0.04, 0.1, 0.12),
     }
     config.loss.update(segment_frames=12, floor=3e-7, headset_weight=10.0)
-    config.optimizer.update(learning_rate=8e-3, decay_steps=6000, updates_per_step=3)
+    config.optimizer.update(decay_steps=8000, updates_per_step=4)
     config.validation.update(scenes=48)
     return config

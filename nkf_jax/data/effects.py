@@ -58,6 +58,11 @@ def long_silence(rng: Rng, signal: Signal) -> Signal:
     return np.concatenate([signal[:start], np.zeros(length), signal[start + length :]])
 
 
+def late_start(rng: Rng, signal: Signal) -> Signal:
+    """A device that gives digital silence while it opens."""
+    return signal * (np.arange(len(signal)) > SCENE_RATE * rng.uniform(0.02, 0.7))
+
+
 def replies(rng: Rng, signal: Signal) -> Signal:
     """A voice agent: digital silence between replies, each of which starts at full voice."""
     start = int(rng.uniform(0.15, 0.4) * len(signal))

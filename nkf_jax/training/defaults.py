@@ -16,6 +16,7 @@ _OPTIONAL = {
     "data.stereo.every": 0,
     "optimizer.weight_decay": 0.0,
     "optimizer.updates_per_step": 1,
+    "validation.headset": True,
 }
 
 

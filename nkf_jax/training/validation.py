@@ -35,7 +35,9 @@ def make_validator(config: ConfigDict, sampler: Sampler) -> Callable[[Params], d
         np.random.default_rng(0), len(scenes), LOSS_BINS, layout.bins, config.data.low_bin_bias
     )
     last = stages(config)[-1]
-    headset = np.arange(len(scenes)) < round(last.headset_share * len(scenes))
+    # One syllable lost in a headset scene can outweigh all else, so a config may leave them out.
+    headsets = round(last.headset_share * len(scenes)) * config.validation.headset
+    headset = np.arange(len(scenes)) < headsets
     examples = [make_example(config, scene, (number,)) for number, scene in enumerate(scenes)]
     # Generated code grows with the scenes of a batch.
     size = 1 if config.backend == "native" else len(scenes)
