@@ -162,7 +162,9 @@ def _microphone(draw: _Draw, echo: Signal, near: Signal) -> tuple[Signal, Signal
     for name, effect in (("clipping", effects.clipping), ("spectral_gate", effects.spectral_gate)):
         if draw.happens(name):
             echo, near = effect(draw.rng, echo, near)
-    gain = draw.apply(np.ones(draw.samples), mute=effects.long_silence, late_microphone=effects.late_start)
+    gain = draw.apply(
+        np.ones(draw.samples), mute=effects.long_silence, late_microphone=effects.late_start
+    )
     for name, control in (("gain_control", effects.compressor_gain), ("gate", effects.gate_gain)):
         if draw.happens(name):
             gain = gain * control(draw.rng, echo + near)

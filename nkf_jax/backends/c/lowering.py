@@ -21,6 +21,8 @@ _REDUCTIONS = {
     "reduce_sum": "add", "reduce_max": "max", "reduce_min": "min", "reduce_or": "max",
     "reduce_and": "min",
 }  # fmt: skip
+_FEWEST_TOGETHER = 4
+"""One tanh is a long chain of steps. In a loop of their own, several overlap."""
 
 
 def row_length(shape: Sequence[int]) -> int:
@@ -33,10 +35,15 @@ def _elementwise(graph: Graph, op: str, *operands: Value) -> Value:
             return np.asarray(LANE_OPS[op](*operands))
     arrays = np.broadcast_arrays(*(at.addresses_of(graph, x) for x in operands))
     size = row_length(arrays[0].shape)
-    rows = [
-        at.row_addresses(graph.lane(op, size, *(at.row_node(graph, row) for row in inputs)), size)
+    by_row = [
+        [at.row_node(graph, row) for row in inputs]
         for inputs in zip(*(x.reshape(-1, size) for x in arrays), strict=True)
     ]
+    if op == "tanh" and min(size, len(by_row)) >= _FEWEST_TOGETHER:
+        nodes = graph.picks(graph.add("tanh_rows", (*(x for (x,) in by_row),), size), len(by_row))
+    else:
+        nodes = [graph.lane(op, size, *inputs) for inputs in by_row]
+    rows = [at.row_addresses(node, size) for node in nodes]
     return Unknown(np.array(rows, np.int64).reshape(arrays[0].shape))
 
 

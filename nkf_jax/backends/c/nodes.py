@@ -23,6 +23,11 @@ def padded(size: int) -> int:
     return -(-size // WIDEST) * WIDEST
 
 
+def spaced(size: int) -> int:
+    """The room for a row. An odd number of cache lines spreads rows over all of a cache's sets."""
+    return padded(size) | WIDEST * (size > 4 * WIDEST)
+
+
 @dataclasses.dataclass(eq=False)
 class Node:
     """`op` is a lane operation, or one of these.
@@ -31,7 +36,9 @@ class Node:
     table        the constant array `detail`
     slot         an input or a piece of state, at the offset `detail` in memory
     load, splat  its input from the offset `detail` on, or that one value in every lane
-    matvec       a small matrix times its other inputs; `pick` takes the row `detail` of that
+    matvec       a small matrix times its other inputs
+    tanh_rows    the tanh of each input
+    pick         the row `detail` of one of those two
     call         `detail` is a `Call`
     """
 
@@ -101,7 +108,7 @@ def _is_biased(node: Node) -> bool:
     if node.op != "add" or node.inputs[1].op != "literal":
         return False
     terms = node.inputs[0].inputs if node.inputs[0].op == "add" else node.inputs[:1]
-    return all(term.op == "pick" for term in terms)
+    return all(term.op == "pick" and term.inputs[0].op == "matvec" for term in terms)
 
 
 class Graph:
@@ -130,6 +137,9 @@ class Graph:
         flat = (x for a in arguments for x in (a if type(a) is tuple else [a]))
         inputs = tuple(dict.fromkeys(x.node for x in flat if isinstance(x, Place)))
         return self.add("call", inputs, size, Call(function, arguments))
+
+    def picks(self, rows: Node, count: int) -> list[Node]:
+        return [self.add("pick", (rows,), rows.size, number) for number in range(count)]
 
     def lane(self, op: str, size: int, *inputs: Node) -> Node:
         if all(x.op == "literal" for x in inputs):

@@ -37,9 +37,7 @@ def _in_loop(graph: Graph, left: Left, right: Right) -> Product | None:
         matrix = Matrix(offset, rows, row_stride, column_stride)
     vector = [at.row_node(graph, row) for row in right]
     product = graph.add("matvec", (weights, *vector), size, matrix)
-    return np.stack(
-        [at.row_addresses(graph.add("pick", (product,), size, i), size) for i in range(rows)]
-    )
+    return np.stack([at.row_addresses(node, size) for node in graph.picks(product, rows)])
 
 
 def _laid_out(graph: Graph, matrix: Addresses) -> tuple[Place, ...]:

@@ -11,9 +11,10 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from nkf_jax.backends.c import addresses as at
 from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
 from nkf_jax.backends.c.lowering import lower, row_length
-from nkf_jax.backends.c.nodes import WIDEST, Graph, Node, Place, padded
+from nkf_jax.backends.c.nodes import WIDEST, Graph, Node, Place, spaced
 from nkf_jax.backends.c.schedule import schedule
-from nkf_jax.backends.c.source import Tables, routine_source
+from nkf_jax.backends.c.source import routine_source
+from nkf_jax.backends.c.tables import Tables
 
 
 class Slot(NamedTuple):
@@ -47,7 +48,7 @@ def _slots(trees: tuple[Any, ...]) -> tuple[list[list[Slot]], int]:
         group = []
         for leaf in jax.tree.leaves(tree):
             length = row_length(leaf.shape)
-            group.append(Slot(offset, math.prod(leaf.shape) // length, length, padded(length)))
+            group.append(Slot(offset, math.prod(leaf.shape) // length, length, spaced(length)))
             offset = group[-1].end
         groups.append(group)
     return groups, offset

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr
 from nkf_jax.backends.c.compiler import load_library, runtime_source
 from nkf_jax.backends.c.fourier import real_only
 from nkf_jax.backends.c.routine import generate
-from nkf_jax.backends.c.source import Tables, c_array
+from nkf_jax.backends.c.tables import Tables, c_array
 from nkf_jax.backends.tracing import evaluate, shapes, walk
 from nkf_jax.filters.protocol import Filter, In, Out, Params, State
 

@@ -4,7 +4,7 @@ import collections
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from nkf_jax.backends.c.nodes import Node, Place, padded
+from nkf_jax.backends.c.nodes import Node, Place, spaced
 
 Step = list[Node]
 """One call, or the lane nodes of one loop."""
@@ -17,6 +17,8 @@ class Schedule(NamedTuple):
     copies: list[tuple[Node, Node]]
     """Results that could not be computed straight into their slots, with those slots."""
     size: int
+    resets: dict[Node, int]
+    """Choices that are made in the slot itself, each before the step of this number."""
 
 
 def _needed(results: Sequence[Node]) -> list[Node]:
@@ -32,6 +34,26 @@ def _repeatable(nodes: Sequence[Node], results: Sequence[Node]) -> set[Node]:
     """Each loop that needs one of these makes it again, which beats storing it."""
     stored = {x for node in nodes if not node.is_lane for x in node.inputs} | set(results)
     return {node for node in nodes if node.only_chooses and node not in stored}
+
+
+def _resets(nodes: Sequence[Node], repeatable: set[Node], overwritten: set[Node]) -> set[Node]:
+    """Where one stored flag replaces a row of state by a constant, a branch beats a blend."""
+    readers = collections.Counter(x for node in nodes for x in node.inputs)
+
+    def is_flag(x: Node) -> bool:
+        return x.op == "literal" or (x.op == "splat" and x.inputs[0].op != "table")
+
+    def is_state(x: Node) -> bool:
+        whole = x.op == "load" and x.inputs[0] in overwritten and x.size == x.inputs[0].size
+        return whole and readers[x] == readers[x.inputs[0]] == 1
+
+    return {
+        node
+        for node in repeatable
+        if all(map(is_flag, node.inputs[:2]))
+        and node.inputs[2].op == "literal"
+        and is_state(node.inputs[3])
+    }
 
 
 def _reads(node: Node, repeatable: set[Node]) -> Iterator[tuple[Node, bool]]:
@@ -126,11 +148,15 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
     for time, step in enumerate(steps):
         for node in step:
             if node in last_read and node not in offsets:
-                if not free[padded(node.size)]:
-                    free[padded(node.size)].append(size)
-                    size += padded(node.size)
-                offsets[node] = free[padded(node.size)].pop()
+                if not free[spaced(node.size)]:
+                    free[spaced(node.size)].append(size)
+                    size += spaced(node.size)
+                offsets[node] = free[spaced(node.size)].pop()
                 ending[last_read[node]].append(node)
         for node in ending[time]:
-            free[padded(node.size)].append(offsets[node])
-    return Schedule(steps, offsets, copies, size)
+            free[spaced(node.size)].append(offsets[node])
+    in_slot = _resets(nodes, repeatable, {slot for _, slot in results})
+    resets: dict[Node, int] = {}
+    for node, time in made.items():
+        resets |= {x: time for x in node.inputs if x in in_slot and x not in resets}
+    return Schedule(steps, offsets, copies, size, resets)

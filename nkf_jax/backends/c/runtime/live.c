@@ -1,6 +1,6 @@
 /* The buffering around the two stages, which lets them take any number of samples. */
 
-enum { VERDICT = 7, AGE = VERDICT, REMAINING };
+enum { VERDICT = 7, AGE = VERDICT, REMAINING, LARGEST_BITS = 0x501502f9 };
 
 typedef struct {
     const stage *track, *clean;
@@ -31,10 +31,17 @@ INLINE void live_start(const canceller *c, void *state) {
 
 /* Anything that is not a number below 1e10 becomes silence. No compiler flag undoes this test. */
 INLINE void copy_sane(float *to, const float *from, int step, int count) {
-    for (int i = 0; i < count; i++) {
+    int i = 0;
+#if LANES > 1
+    for (; from && step == 1 && i + LANES <= count; i += LANES) {
+        const ivec bits = (ivec)load(from + i);
+        store(to + i, (vec)(bits & ((bits & 0x7fffffff) <= LARGEST_BITS)));
+    }
+#endif
+    for (; i < count; i++) {
         uint32_t bits = 0;
         if (from) memcpy(&bits, from + i * step, sizeof bits);
-        bits = (bits & 0x7fffffffu) <= 0x501502f9u ? bits : 0;
+        bits = (bits & 0x7fffffffu) <= LARGEST_BITS ? bits : 0;
         memcpy(to + i, &bits, sizeof bits);
     }
 }

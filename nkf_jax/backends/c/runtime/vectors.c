@@ -26,6 +26,8 @@
 #define INLINE static inline
 #define NOINLINE
 #define UNROLLED
+#define NOT_UNROLLED
+#define WHOLE_LOOP
 typedef float vec;
 
 INLINE vec splat(float x) { return x; }
@@ -45,9 +47,13 @@ INLINE vec v_min(vec a, vec b) { return a < b ? a : b; }
 #if defined(__clang__)
 #pragma clang fp contract(fast)
 #define UNROLLED _Pragma("unroll")
+#define NOT_UNROLLED _Pragma("nounroll")
 #else
 #define UNROLLED _Pragma("GCC unroll 16")
+#define NOT_UNROLLED _Pragma("GCC unroll 1")
 #endif
+/* Stops a compiler from taking a short loop's copies out of it, as calls of memcpy. */
+#define WHOLE_LOOP __asm__ volatile("")
 #define INLINE static inline __attribute__((always_inline, unused))
 #define NOINLINE __attribute__((noinline, unused))
 typedef float vec __attribute__((vector_size(4 * LANES)));
@@ -128,13 +134,32 @@ INLINE vec v_log(vec x) {
 
 #endif
 
-/* A minimax fit on [-8, 8], as exact as float allows. */
+/* GCC would otherwise load or compute a vector where it is used, whatever the order here. */
+INLINE vec held(vec x) {
+#if defined(X86) && !defined(__clang__)
+    __asm__ volatile("" : "+v"(x));
+#endif
+    return x;
+}
+
+/* A minimax fit on [-7, 7], within about a millionth. Up to 4 at once, step by step. */
+INLINE void v_tanhs(vec *x, int count) {
+    static const float above[] = {856.068802f, 6947.66961f}, below[] = {3171.91204f, 6947.66961f};
+    vec z[4], p[4], q[4];
+    UNROLLED for (int i = 0; i < count; i++) {
+        x[i] = v_min(v_max(x[i], splat(-7)), splat(7));
+        z[i] = held(x[i] * x[i]);
+        p[i] = 0.0277461417f * z[i] + 15.9285179f, q[i] = z[i] + 146.941305f;
+    }
+    UNROLLED for (int k = 0; k < 2; k++)
+        UNROLLED for (int i = 0; i < count; i++)
+            p[i] = held(p[i] * z[i] + above[k]), q[i] = held(q[i] * z[i] + below[k]);
+    UNROLLED for (int i = 0; i < count; i++) x[i] = x[i] * p[i] / q[i];
+}
+
 INLINE vec v_tanh(vec x) {
-    x = v_min(v_max(x, splat(-8)), splat(8));
-    const vec z = x * x;
-    const vec above = 3.57069668e-3f + z * (2.18796786e-5f + z * 1.52091448e-8f);
-    const vec below = 2.61610215e-2f + z * (3.40981237e-4f + z * 8.51386439e-7f);
-    return x * (1 + z * (0.134437417f + z * above)) / (1 + z * (0.467770696f + z * below));
+    v_tanhs(&x, 1);
+    return x;
 }
 
 INLINE vec v_add(vec a, vec b) { return a + b; }
