@@ -16,7 +16,7 @@ from configs import default_1
 def get_config() -> ConfigDict:
     config = default_1.get_config()
     config.backend = "auto"
-    config.steps = 18000
+    config.steps = 12000
     config.checkpoint_every = 500
     config.model = {
         "filter": "live_kalman",
@@ -32,7 +32,7 @@ def get_config() -> ConfigDict:
         "band_hidden": 32,
         "spectrum_hidden": 64,
     }
-    config.data.update(voices="", voices_share=0.3, low_bin_bias=1.7, reuse=12, pool=24)
+    config.data.update(voices="", voices_share=0.3, low_bin_bias=1.7, reuse=10, pool=24)
     config.data.live = {
         "share": 0.65,
         "first_verdict": 0.8,
@@ -40,7 +40,7 @@ def get_config() -> ConfigDict:
         "jump": 0.25,
         "wrong_delay": 0.06,
     }
-    config.data.stereo = {"start": 5000, "every": 8}
+    config.data.stereo = {"start": 3000, "every": 8}
     config.data.device.update(share=0.75, noise_db=(-55.0, -3.0))
     config.data.device.chance.update(
         flawless=0.18,
@@ -56,17 +56,19 @@ def get_config() -> ConfigDict:
         late_microphone=0.07,
         dither=0.4,
     )
+    # Short scenes teach convergence, but a call is mostly what follows it.
     config.curriculum = {
-        "start": (0, 5000, 16800),
-        "seconds": (4.5, 6.0, 9.0),
+        "start": (0, 1500, 11000),
+        "seconds": (4.0, 8.0, 12.0),
         "scenes": (12, 12, 12),
-        "bins": (32, 48, 64),
+        "bins": (32, 48, 48),
         "loss_power": (0.3, 0.3, 0.3),
-        "headset_share": (0.03, 0.08, 0.1),
+        "headset_share": (0.02, 0.07, 0.1),
     }
     config.loss.update(echo_weight=2.8, lone_echo_weight=7.0)
+    # With less decay, the weights wander until the recurrences saturate.
     config.optimizer.update(
-        learning_rate=8e-3, decay_steps=18000, weight_decay=0.01, clip_norm=0.1, updates_per_step=3
+        learning_rate=5e-3, decay_steps=12000, weight_decay=0.07, clip_norm=0.1, updates_per_step=4
     )
-    config.validation.update(every=500, scenes=96, headset=False)
+    config.validation.update(every=500, scenes=64, seconds=8.0, headset=False)
     return config

@@ -12,7 +12,7 @@ from configs import default
 
 def get_config() -> ConfigDict:
     config = default.get_config()
-    config.steps = 8000
+    config.steps = 7500
     # Three times as many frames a second leave less time for the networks in each.
     config.model.update(
         window=320,
@@ -25,16 +25,16 @@ def get_config() -> ConfigDict:
         spectrum_hidden=48,
     )
     config.data.update(low_bin_bias=1.5)
-    config.data.stereo.update(start=4000, every=10)
+    config.data.stereo.update(start=3000, every=10)
     config.curriculum = {
-        "start": (0, 4000, 7400),
-        "seconds": (4.0, 5.0, 7.5),
+        "start": (0, 1500, 7000),
+        "seconds": (3.6, 7.2, 10.8),
         "scenes": (8, 8, 8),
-        "bins": (24, 32, 40),
+        "bins": (24, 28, 32),
         "loss_power": (0.3, 0.3, 0.3),
-        "headset_share": (0.04, 0.1, 0.12),
+        "headset_share": (0.03, 0.08, 0.12),
     }
     config.loss.update(segment_frames=12, floor=3e-7, headset_weight=10.0)
-    config.optimizer.update(decay_steps=8000, updates_per_step=4)
-    config.validation.update(scenes=48)
+    config.optimizer.update(decay_steps=7500, updates_per_step=6)
+    config.validation.update(scenes=32)
     return config
