@@ -5,8 +5,8 @@ from pathlib import Path
 from nkf_jax import __version__
 from nkf_jax.backends.c.compiler import RUNTIME, compile_source, runtime_source, zig
 from nkf_jax.backends.c.errors import BuildError
-from nkf_jax.backends.c.tables import Tables
 from nkf_jax.backends.c.stage import generate_stage
+from nkf_jax.backends.c.tables import Tables
 from nkf_jax.backends.program import Request
 
 _WEB = Path(__file__).with_name("web")
