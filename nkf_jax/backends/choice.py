@@ -22,10 +22,10 @@ class Program(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _on_jax(job: Job, live: bool) -> Compiled:
+def _on_jax(job: Job) -> Compiled:
     from nkf_jax.backends.jax import runner
 
-    return runner.compile_stage(job, live)
+    return runner.compile_stage(job)
 
 
 @functools.lru_cache(maxsize=64)
@@ -37,11 +37,11 @@ def _builds(request: Request) -> bool:
         return False
 
 
-def make_program(request: Request, backend: str, tracks: bool, live: bool) -> Program:
-    """Everything is compiled before this returns. `live` expects one hop at a time."""
+def make_program(request: Request, backend: str, tracks: bool) -> Program:
+    """Everything is compiled before this returns."""
     with _compiling:
         native = backend == "native" or (backend == "auto" and _builds(request))
-        compile_ = _native if native else functools.partial(_on_jax, live=live)
+        compile_ = _native if native else _on_jax
         clean = compile_(request)
         if not tracks:
             return Program(clean, None)

@@ -20,11 +20,10 @@ def prepare(
     suppress: bool,
     backend: str,
     delay_ms: float | None,
-    live: bool,
 ) -> Program:
     """No model takes more than two loudspeakers apart."""
     request = Request(find_model(model), sample_rate, 2 if ref_channels == 2 else 1, suppress)
-    return make_program(request, backend, delay_ms is None, live)
+    return make_program(request, backend, delay_ms is None)
 
 
 class Engine:

@@ -59,9 +59,7 @@ def cancel(
         if signal.ndim == 2 and 0 < len(signal) < signal.shape[1]:
             raise InputError(arguments.shape_error(name, signal))
     played, heard = arguments.columns(ref), arguments.columns(mic)
-    program = prepare(
-        model, sample_rate, played.shape[1], bool(suppress), backend, delay_ms, live=False
-    )
+    program = prepare(model, sample_rate, played.shape[1], bool(suppress), backend, delay_ms)
     if played.shape[1] > program.clean.sizes.ref_channels:
         warnings.warn(f"ref has {played.shape[1]} channels, and is mixed down to one", stacklevel=2)
 

@@ -57,7 +57,6 @@ class Stream:
             bool(suppress),
             backend,
             self._delay_ms,
-            live=True,
         )
         self._playback = Playback(sample_rate, self._program.clean.sizes.ref_channels)
         self.reset()

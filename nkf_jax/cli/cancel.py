@@ -107,7 +107,6 @@ def clean_recording(
             options.suppress,
             options.backend,
             options.delay_ms,
-            live=False,
         )
         engine = Engine(program, len(mic.channels), options.delay_ms, look_ahead=True)
         likeness, reference = Likeness(), _Reference(ref_blocks, len(ref.channels))

@@ -37,7 +37,6 @@ def clean_pipe(
         options.suppress,
         options.backend,
         options.delay_ms,
-        live=True,
     )
     engine = Engine(program, len(mics), options.delay_ms, look_ahead=False)
     for line in announce_mix_down(len(refs), program):

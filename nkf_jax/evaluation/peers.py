@@ -99,7 +99,7 @@ def lag(peer: Peer) -> int:
 
 def live_aligned(ref: Signal, mic: Signal) -> Signal:
     """The reference as our own stream's tracker delays it, to the nearest sample."""
-    tracker = prepare("tfdkf", SCENE_RATE, 1, True, "auto", None, live=True).track
+    tracker = prepare("tfdkf", SCENE_RATE, 1, True, "auto", None).track
     assert tracker is not None
     hop = tracker.sizes.hop
     signals = fit_length(np.stack([ref, mic], axis=1), hop * math.ceil(len(mic) / hop)).T

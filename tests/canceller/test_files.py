@@ -50,7 +50,7 @@ def test_a_drift_may_carry_the_echo_to_before_its_reference():
 def test_the_blocks_that_a_file_comes_in_change_nothing():
     ref, _, near, _ = scene(50)
     mic = in_room(ref, -3000) + near
-    engine = Engine(prepare("tfdkf", 16000, 1, True, "auto", None, False), 1, None, True)
+    engine = Engine(prepare("tfdkf", 16000, 1, True, "auto", None), 1, None, True)
     pieces = zip(*(np.array_split(np.float32(x)[:, None], 37) for x in (ref, mic)), strict=True)
     out = np.concatenate([*(engine.push(*piece) for piece in pieces), engine.finish()])
     np.testing.assert_array_equal(out[:, 0], cancel(ref, mic, model="tfdkf"))

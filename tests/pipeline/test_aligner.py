@@ -23,7 +23,7 @@ BLOCK = 0.032
 
 
 def verdicts(ref, mic, rate=16000):
-    tracker = prepare("tfdkf", rate, 1, True, "auto", None, True).track
+    tracker = prepare("tfdkf", rate, 1, True, "auto", None).track
     signals = np.float32([ref, mic + hiss(len(mic))])
     return Verdict(*track(tracker.start(), tracker.sizes, signals).T)
 

@@ -14,13 +14,12 @@ from nkf_jax.backends.program import Compiled, Job, Run
 from nkf_jax.backends.stages import traceable, usual_settings
 from nkf_jax.pipeline.stages import Input
 
-_FILE_STEPS = 32
-"""In one call: enough to hide the call's cost."""
+_MOST_STEPS = 32
+"""In one call: enough to hide the call's cost in a file."""
 
 
-def compile_stage(job: Job, live: bool) -> Compiled:
+def compile_stage(job: Job) -> Compiled:
     """Between calls the state is one vector, since each array that is passed costs time."""
-    most = 1 if live else _FILE_STEPS
     with usual_settings():
         sizes, init, step, given = traceable(job)
         (rows, samples), (controls,) = given.signals.shape, given.controls.shape
@@ -36,8 +35,8 @@ def compile_stage(job: Job, live: bool) -> Compiled:
                 state, out = step(carry[0], Input(signals.reshape(rows, samples), rest))
                 return state, carry[1].at[i].set(out)
 
-            start = ravel_pytree(init())[1](flat), jnp.zeros((most, outputs))
-            state, out = one(0, start) if live else lax.fori_loop(0, count, one, start)
+            start = ravel_pytree(init())[1](flat), jnp.zeros((_MOST_STEPS, outputs))
+            state, out = lax.fori_loop(0, count, one, start)
             return ravel_pytree(state)[0], out
 
         first = np.asarray(
@@ -45,7 +44,7 @@ def compile_stage(job: Job, live: bool) -> Compiled:
                 lambda: ravel_pytree(init())[0], compiler_options=compiler_options(quick=True)
             )()
         )
-        empty = np.zeros((most, rows * samples + controls), np.float32)
+        empty = np.zeros((_MOST_STEPS, rows * samples + controls), np.float32)
         jitted = jax.jit(steps, donate_argnums=0, compiler_options=compiler_options(looping=True))
         compiled = jitted.lower(first, empty, np.int32(0)).compile()
 
@@ -59,12 +58,12 @@ def compile_stage(job: Job, live: bool) -> Compiled:
             by_step = signals.reshape(rows, len(given), samples).swapaxes(0, 1)
             inputs = np.hstack([by_step.reshape(len(given), rows * samples), given])
             results = np.empty((len(given), outputs), np.float32)
-            for at in range(0, len(given), most):
-                some, filled = inputs[at : at + most], empty.copy()
+            for at in range(0, len(given), _MOST_STEPS):
+                some, filled = inputs[at : at + _MOST_STEPS], empty.copy()
                 filled[: len(some)] = some
                 with jax.disable_jit(False):
                     state, out = compiled(state, filled, np.int32(len(some)))
-                results[at : at + most] = np.asarray(out)[: len(some)]
+                results[at : at + _MOST_STEPS] = np.asarray(out)[: len(some)]
             return results
 
         return run
