@@ -72,8 +72,10 @@ def _irfft(spectrum: Planes, size: int) -> Float[Array, " size"]:
     a, b = _factors(size, inverse=True)
     bins, rows, pairs = len(spectrum.re), b // 2 + 1, (a - 1) // 2
     mirrored = np.where(2 * np.arange(bins) % size == 0, 1, 2).astype(np.float32) / size
+    # Scaled after the padding, the rows lie whole in memory, and are transposed with no copy.
+    room = 0, rows * a - bins
     whole = spectrum.map(
-        lambda part: jnp.pad(part * mirrored, (0, rows * a - bins)).reshape(rows, a)
+        lambda part: (jnp.pad(part, room) * np.pad(mirrored, room)).reshape(rows, a)
     )
     columns, first = jnp.vstack(whole).T, _turns(rows, b, b).conj()
     z = Planes(

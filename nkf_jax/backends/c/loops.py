@@ -101,9 +101,8 @@ class _Loop:
         now, vector = len(self.calls), node.inputs[node.op == "matvec" :]
         matrix: Matrix | None = node.detail
         given = self.kept.take(len(vector), now, now if matrix else self._last_pass[node])
-        self.passes[-1] += [
-            f"store(own + {given + WIDEST * i}, {self._operand(x)});" for i, x in enumerate(vector)
-        ]
+        for i, x in enumerate(vector):
+            self.passes[-1].append(f"store(own + {given + WIDEST * i}, {self._operand(x)});")
         if matrix:
             self._places[node] = self.kept.take(matrix.rows, now, self._last_pass[node])
             weights = self._pointer(node.inputs[0], matrix.offset, lane=False)
@@ -132,7 +131,11 @@ class _Loop:
         if node.op == "literal":
             return f"splat({c_float(node.detail)})"
         if node.op == "splat":
-            return f"splat(*({self._pointer(node.inputs[0], node.detail, lane=False)}))"
+            # Read once a pass: a compiler must take every store to have changed it.
+            name = self._names[node] = f"s{node.number}"
+            pointer = self._pointer(node.inputs[0], node.detail, lane=False)
+            self.passes[-1].append(f"const vec {name} = splat(*({pointer}));")
+            return name
         if node.op == "load":
             return f"load({self._pointer(node.inputs[0], node.detail, lane=True)})"
         if node in self._plan.offsets:
