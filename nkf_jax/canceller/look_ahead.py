@@ -8,6 +8,7 @@ from nkf_jax.backends.program import Compiled
 from nkf_jax.canceller import offset as coarse
 from nkf_jax.canceller.alignment import Aligned, Alignment, Rows, Verdicts, track
 from nkf_jax.canceller.hindsight import back_dated, lead_in
+from nkf_jax.files.samples import Signal
 from nkf_jax.pipeline.verdict import MARGIN_SECONDS, Verdict
 
 MAX_OFFSET_SECONDS = 31.0
@@ -19,6 +20,8 @@ _ROOM_TO_DRIFT_SECONDS = 0.3
 _HARMLESS_COPY_SECONDS = 0.1
 """A later copy of the microphone is in no frame with its original."""
 _HEARD_BLOCKS = 8
+_PLAIN_SHARE = 0.3
+"""Of the blocks."""
 
 
 class _Chapter(NamedTuple):
@@ -34,6 +37,10 @@ def _cut(rows: Rows, start: int, length: int) -> Rows:
     inside = rows[:, max(start, 0) : max(start + length, 0)]
     out[:, max(-start, 0) :][:, : inside.shape[1]] = inside
     return out
+
+
+def _mono(rows: Rows) -> Signal:
+    return rows[0] if len(rows) == 1 else rows.mean(axis=0)
 
 
 def _heard(chapter: _Chapter) -> int:
@@ -103,14 +110,14 @@ class FileAlignment(Alignment):
             held[:refs, : self._before + length + self._reach],
             _cut(held[refs:], self._before, length),
         )
-        stretch = coarse.make_stretch(ref.mean(axis=0), mic.mean(axis=0), self._before, self._rate)
+        stretch = coarse.Stretch(_mono(ref), _mono(mic), self._before, self._rate)
         copy = coarse.find_copy(stretch, self._offset, longest)
         self.findings.own_voice |= copy is not None
 
         def at_offset(offset: int) -> Rows:
             shifted = _cut(ref, self._before - offset, length)
             if copy and abs(lag := copy.lag - offset) < _HARMLESS_COPY_SECONDS * self._rate:
-                shifted = coarse.without_copy(shifted, mic.mean(axis=0), max(-lag, 0), block)
+                shifted = coarse.without_copy(shifted, _mono(mic), max(-lag, 0), block)
             return np.vstack([shifted, mic])
 
         signals = at_offset(self._offset)
@@ -132,12 +139,15 @@ class FileAlignment(Alignment):
             return int(self._offset + last.arrival - _ROOM_TO_DRIFT_SECONDS * self._rate)
         if heard and self._searched:
             return None
-        correlation = coarse.Correlation(stretch, True, -self._reach, self._reach)
+        # So plain an echo can only have its direct sound nearby.
+        plain = heard and _heard(chapter) > _PLAIN_SHARE * len(chapter.verdicts) / 2
+        around = (self._offset, longest) if plain else (0, self._reach)
+        correlation = stretch.correlation(True, *around)
         best, within = (
             correlation.peak(),
             correlation.peak(self._offset + earliest, self._offset + latest),
         )
-        self._searched |= best.counts
+        self._searched |= best.counts and not plain
         self.findings.swapped |= (
             best.counts and best.rings_backwards and -longest < best.lag < -earliest / 3
         )

@@ -6,10 +6,11 @@ echo follows the reference's loud stretches, and rings after its peak. A copy is
 faint stretches, and rings before.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from nkf_jax.dsp.signals import fit_length
 from nkf_jax.files.samples import Signal
@@ -38,24 +39,13 @@ class Peak(NamedTuple):
         return self.prominence > _PROMINENT
 
 
-class Stretch(NamedTuple):
-    """At about 8 kHz. The reference begins `before` samples ahead of the microphone."""
-
-    loud_ref: Signal
-    faint_ref: Signal
-    mic: Signal
-    before: int
-    factor: int
-    gain: float
-    """The microphone's loud power over the reference's."""
-
-
 def _decimated(signal: Signal, factor: int) -> Signal:
     whole = fit_length(signal, factor * max(len(signal) // factor, 1))
-    summed = np.add.reduce([whole[phase::factor] for phase in range(factor)])
+    summed = functools.reduce(np.add, (whole[phase::factor] for phase in range(factor)))
     # Differencing takes away any offset and most rumble.
-    changes = np.diff(summed, prepend=summed[:1])
-    return np.pad(changes, (0, -len(changes) % _BLOCK))
+    changes = np.zeros(len(summed) + -len(summed) % _BLOCK, np.float32)
+    np.subtract(summed[1:], summed[:-1], out=changes[1 : len(summed)])
+    return changes
 
 
 def block_powers(signal: Signal, block: int) -> Powers:
@@ -67,54 +57,21 @@ def _scaled(signal: Signal, gains: Powers) -> Signal:
     return (signal.reshape(len(gains), -1) * gains[:, None].astype(np.float32)).ravel()
 
 
-def make_stretch(ref: Signal, mic: Signal, before: int, sample_rate: int) -> Stretch:
-    factor = max(round(sample_rate / _SEARCH_RATE), 1)
-    ref = ref[before % factor :]
-    ref, mic = _decimated(ref, factor), _decimated(mic, factor)
-    ref_powers, mic_powers = (
-        np.convolve(block_powers(x, _BLOCK), np.ones(3))[1:-1] + 1e-30 for x in (ref, mic)
-    )
-    ref_level, mic_level = (p @ p / p.sum() for p in (ref_powers, mic_powers))
-    loud = ref_powers > _LOUD * ref_level
-    # With all blocks about as loud, no single click can make a peak.
-    ref_gains, mic_gains = ((p + 0.01 * p.mean()) ** -0.5 for p in (ref_powers, mic_powers))
-    parts = _scaled(ref, loud * ref_gains), _scaled(ref, ~loud * ref_gains)
-    return Stretch(
-        *parts, _scaled(mic, mic_gains), before // factor, factor, float(mic_level / ref_level)
-    )
-
-
 def _fast_size(least: int) -> int:
     return min(odd << max((-(-least // odd) - 1).bit_length(), 1) for odd in (1, 3, 5, 9, 15))
 
 
-class Correlation:
-    """With the phase transform, between two lags in samples."""
-
-    def __init__(self, stretch: Stretch, loud: bool, earliest: int, latest: int) -> None:
-        ref, mic = stretch.loud_ref if loud else stretch.faint_ref, stretch.mic
-        self._factor, self._first = stretch.factor, earliest // stretch.factor
-        last = latest // stretch.factor
-        start = max(stretch.before - last, 0)
-        ref = ref[start : max(stretch.before + len(mic) - self._first, 0)]
-        before = stretch.before - start
-        self._first, last = max(self._first, before - len(ref)), min(last, before + len(mic))
-        size = _fast_size(max(len(ref) + last - before, len(mic) + before - self._first, 2))
-        self._values: np.ndarray = np.zeros(1, np.float32)
-        if ref.any() and mic.any() and last > self._first:
-            # NumPy would convert unscaled float32 input to float64 on the way.
-            cross = (
-                np.fft.rfft(mic, size, norm="ortho") * np.fft.rfft(ref, size, norm="ortho").conj()
-            )
-            magnitude = np.abs(cross)
-            circular = np.fft.irfft(cross / (magnitude + 0.02 * magnitude.mean() + 1e-30), size)
-            self._values = np.roll(circular, before - self._first)[: last - self._first] ** 2
+class Correlation(NamedTuple):
+    values: Float[np.ndarray, " _lags"]
+    """Squared."""
+    first: int
+    """The first value's lag."""
+    factor: int
+    """Samples in a lag."""
 
     def peak(self, earliest: float = -np.inf, latest: float = np.inf) -> Peak:
-        values = self._values
-        low, high = np.clip(
-            np.array([earliest, latest]) / self._factor - self._first, 0, len(values)
-        )
+        values = self.values
+        low, high = np.clip(np.array([earliest, latest]) / self.factor - self.first, 0, len(values))
         at = int(low) + int(values[int(low) : int(high)].argmax()) if high >= low + 1 else None
         if at is None:
             return Peak(0, 0.0, False)
@@ -128,19 +85,64 @@ class Correlation:
         )
         backwards = before > 2 * max(after, 0) + 0.15 * values[at]
         return Peak(
-            (self._first + at) * self._factor, float(np.sqrt(values[at] / around)), bool(backwards)
+            (self.first + at) * self.factor, float(np.sqrt(values[at] / around)), bool(backwards)
         )
+
+
+def _spectrum(signal: Signal, size: int) -> Complex[np.ndarray, " _bins"]:
+    # NumPy would convert unscaled float32 input to float64 on the way.
+    return np.fft.rfft(signal, size, norm="ortho")
+
+
+class Stretch:
+    """At about 8 kHz. The reference begins `before` samples ahead of the microphone."""
+
+    def __init__(self, ref: Signal, mic: Signal, before: int, sample_rate: int) -> None:
+        self.factor = factor = max(round(sample_rate / _SEARCH_RATE), 1)
+        ref, mic = _decimated(ref[before % factor :], factor), _decimated(mic, factor)
+        ref_powers, mic_powers = (
+            np.convolve(block_powers(x, _BLOCK), np.ones(3))[1:-1] + 1e-30 for x in (ref, mic)
+        )
+        ref_level, mic_level = (p @ p / p.sum() for p in (ref_powers, mic_powers))
+        self.gain = float(mic_level / ref_level)
+        """The microphone's loud power over the reference's."""
+        loud = ref_powers > _LOUD * ref_level
+        # With all blocks about as loud, no single click can make a peak.
+        ref_gains, mic_gains = ((p + 0.01 * p.mean()) ** -0.5 for p in (ref_powers, mic_powers))
+        self._refs = {kind: _scaled(ref, (loud == kind) * ref_gains) for kind in (False, True)}
+        self._mic, self._before = _scaled(mic, mic_gains), before // factor
+        self._mic_spectrum = functools.cache(functools.partial(_spectrum, self._mic))
+        self._known: dict[tuple[bool, int, int], Correlation] = {}
+
+    def correlation(self, loud: bool, centre: int, reach: int) -> Correlation:
+        """With the phase transform, of the reference's loud or faint blocks. Lags are samples."""
+        key = loud, (centre - reach) // self.factor, (centre + reach) // self.factor
+        if key not in self._known:
+            self._known[key] = self._correlate(*key)
+        return self._known[key]
+
+    def _correlate(self, loud: bool, first: int, last: int) -> Correlation:
+        start, mic = max(self._before - last, 0), self._mic
+        ref = self._refs[loud][start : max(self._before + len(mic) - first, 0)]
+        before = self._before - start
+        first, last = max(first, before - len(ref)), min(last, before + len(mic))
+        if not (ref.any() and mic.any() and last > first):
+            return Correlation(np.zeros(1, np.float32), first, self.factor)
+        size = _fast_size(max(len(ref) + last - before, len(mic) + before - first, 2))
+        cross = self._mic_spectrum(size) * _spectrum(ref, size).conj()
+        magnitude = np.abs(cross)
+        cross *= 1 / (magnitude + 0.02 * magnitude.mean() + 1e-30)
+        values = np.roll(np.fft.irfft(cross, size), before - first)[: last - first] ** 2
+        return Correlation(values, first, self.factor)
 
 
 def find_copy(stretch: Stretch, offset: int, reach: int) -> Peak | None:
     """The microphone's own sound in the reference, up to `reach` after where `offset` puts it."""
-    faint = Correlation(stretch, False, offset - reach, offset + reach).peak(latest=max(offset, 0))
+    faint = stretch.correlation(False, offset, reach).peak(latest=max(offset, 0))
     if not faint.counts:
         return None
     near = 8 * stretch.factor
-    loud = Correlation(stretch, True, offset - reach, offset + reach).peak(
-        faint.lag - near, faint.lag + near
-    )
+    loud = stretch.correlation(True, offset, reach).peak(faint.lag - near, faint.lag + near)
     # While the far end is silent, the copy is all there is in the reference.
     only_copy = faint.rings_backwards and stretch.gain > _FAINT
     return faint if only_copy or loud.prominence < 0.3 * faint.prominence else None

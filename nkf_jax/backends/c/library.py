@@ -50,7 +50,7 @@ def compile_stage(job: Job) -> Compiled:
             controls: Float[np.ndarray, "steps controls"],
         ) -> Float[np.ndarray, "steps outputs"]:
             out = np.empty((len(controls), outputs), np.float32)
-            given = (x.astype(np.float32, copy=False).tobytes() for x in (signals, controls))
+            given = (np.ascontiguousarray(x, np.float32).ctypes for x in (signals, controls))
             # ctypes lets go of the GIL for the call.
             library.nkf_run(memory, *given, out.ctypes.data, len(controls))
             return out

@@ -13,12 +13,20 @@ from nkf_jax.backends.c.tables import Tables, c_float
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _ON_TILES = "matvec", "tanh_rows"
+_SLOW = *_ON_TILES, "div", "sqrt", "exp", "log", "tanh"
 
 
 def _in_order(step: Step, plan: Schedule) -> list[Node]:
-    """Each result is followed to its end before the next begins."""
-    members, done = set(step), dict[Node, None]()
-    stack = [node for node in reversed(step) if node in plan.offsets]
+    """Each result is followed to its end before the next begins.
+
+    Slow operations come first, and side by side where they can be, so that their waits overlap.
+    """
+    members, done, waits = set(step), dict[Node, None](), dict[Node, int]()
+    for node in step:
+        before = max((waits.get(x, 0) for x in node.inputs), default=0)
+        waits[node] = before + (node.op in _SLOW)
+    slow = sorted((node for node in step if node.op in _SLOW), key=waits.__getitem__)
+    stack = [*slow, *(node for node in step if node in plan.offsets)][::-1]
     while stack:
         missing = next((x for x in stack[-1].inputs if x in members and x not in done), None)
         if missing:
