@@ -56,14 +56,15 @@ def get_config() -> ConfigDict:
         late_microphone=0.07,
         dither=0.4,
     )
-    # Short scenes teach convergence, but a call is mostly what follows it.
+    # Short scenes teach convergence, but a call is mostly what follows it. Users' overrides
+    # count on four stages.
     config.curriculum = {
-        "start": (0, 1500, 11000),
-        "seconds": (4.0, 8.0, 12.0),
-        "scenes": (12, 12, 12),
-        "bins": (32, 48, 48),
-        "loss_power": (0.3, 0.3, 0.3),
-        "headset_share": (0.02, 0.07, 0.1),
+        "start": (0, 1500, 7000, 11000),
+        "seconds": (4.0, 8.0, 8.0, 12.0),
+        "scenes": (12, 12, 12, 12),
+        "bins": (32, 48, 48, 48),
+        "loss_power": (0.3, 0.3, 0.3, 0.3),
+        "headset_share": (0.02, 0.07, 0.07, 0.1),
     }
     config.loss.update(echo_weight=2.8, lone_echo_weight=7.0)
     # With less decay, the weights wander until the recurrences saturate.

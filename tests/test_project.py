@@ -5,6 +5,7 @@ import graphlib
 import inspect
 import json
 import re
+import runpy
 import shutil
 import sys
 
@@ -17,6 +18,8 @@ import nkf_jax.networks
 from configs import smoke
 from nkf_jax.cli import main
 from nkf_jax.files import workdirs
+from nkf_jax.training.batches import stages
+from nkf_jax.training.checks import check_config
 from nkf_jax.training.defaults import completed, with_defaults
 from nkf_jax.weights.load import load_model
 from tests.helpers import ROOT, curve, run, scene
@@ -126,13 +129,23 @@ def test_a_format_1_checkpoint_resumes(tmp_path):
     assert loss[61] != loss[60]
 
 
-def test_keys_added_since_do_not_lock_out_a_format_1_workdir():
-    path, config = FIXTURES / "format-1" / "config.json", smoke.get_config()
-    config.update(ConfigDict(workdirs.read_json(path)))
-    workdirs.require_same(path, workdirs.plain(completed(config)), complete=with_defaults)
+def test_the_first_releases_smoke_run_resumes_from_todays_config(tmp_path):
+    path = shutil.copytree(FIXTURES / "format-1", tmp_path / "run") / "config.json"
+    stored, config = workdirs.read_json(path), smoke.get_config()
+    stored["data"]["linear"]["level_db"] = [-20.0, -14.0]
+    workdirs.write_json(path, stored)
+    config.update(steps=60, validation=stored["validation"])
+    nkf_jax.train(config, tmp_path / "run")
+    assert workdirs.read_json(path) == with_defaults(stored)
     config.seed += 1
     with pytest.raises(ValueError, match="seed"):
-        workdirs.require_same(path, workdirs.plain(completed(config)), complete=with_defaults)
+        nkf_jax.train(config, tmp_path / "run")
+
+
+def test_a_config_of_the_first_release_can_start_a_new_run():
+    config = runpy.run_path(FIXTURES / "release-1" / "my_config.py")["get_config"]()
+    check_config(completed(config))
+    assert {stage.seconds for stage in stages(config)} == {0.5}
 
 
 def python_blocks(page):

@@ -31,20 +31,3 @@ def with_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def completed(config: ConfigDict) -> ConfigDict:
     return ConfigDict(with_defaults(config.to_dict()))
-
-
-def predecessor(config: ConfigDict, stored: Mapping[str, Any]) -> ConfigDict | None:
-    """The stored config, if the run is one of the first release's `default` and this is today's.
-
-    The command that began such a run then still resumes it.
-    """
-    if (stored.get("model", {}).get("filter"), config.model.filter) != (
-        "learned_kalman",
-        "live_kalman",
-    ):
-        return None
-    old = ConfigDict(with_defaults(stored))
-    old.distributed = config.distributed
-    if config.steps != config.optimizer.decay_steps:
-        old.steps = config.steps
-    return old

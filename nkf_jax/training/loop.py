@@ -26,7 +26,8 @@ from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batch, make_batches, prefetch
 from nkf_jax.training.checkpoints import Best, Snapshot
 from nkf_jax.training.checks import check_config
-from nkf_jax.training.defaults import completed, predecessor, with_defaults
+from nkf_jax.training.defaults import completed, with_defaults
+from nkf_jax.training.first_release import as_begun
 from nkf_jax.training.journal import Journal
 from nkf_jax.training.step import StepMetrics, init_state
 from nkf_jax.training.validation import make_validator
@@ -39,9 +40,9 @@ FREE_KEYS = ("steps", "distributed", "backend")
 
 def train(config: ConfigDict, workdir: Path) -> None:
     config, stored = completed(config), workdir / workdirs.CONFIG_NAME
-    if stored.exists() and (old := predecessor(config, workdirs.read_json(stored))):
+    if stored.exists() and (old := as_begun(config, workdirs.read_json(stored))):
         print(
-            f"notice: {workdir} holds a run of default-1, which goes on as it began",
+            f"notice: {workdir} holds a run of an older config, which goes on as it began",
             file=sys.stderr,
         )
         config = old

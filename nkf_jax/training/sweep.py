@@ -16,6 +16,7 @@ from nkf_jax.files.storage import make_folder, write_text
 from nkf_jax.filters.protocol import count_values
 from nkf_jax.training import journal
 from nkf_jax.training.defaults import completed, with_defaults
+from nkf_jax.training.first_release import as_begun
 from nkf_jax.training.loop import train
 from nkf_jax.weights.load import load_model
 
@@ -64,6 +65,11 @@ def trial_config(base: ConfigDict, overrides: Overrides) -> ConfigDict:
 
 def sweep(config: ConfigDict, workdir: Path, index: int | None = None) -> None:
     """Skips trials that are finished or that another process holds, and retries failed ones."""
+    stored = workdir / workdirs.CONFIG_NAME
+    if stored.exists() and (
+        old := as_begun(config.base, workdirs.read_json(stored).get("base", {}))
+    ):
+        config = ConfigDict(config.to_dict() | {"base": old})
     plan = trials(config)
     configs = [trial_config(config.base, overrides) for overrides in plan]
     if not plan:
@@ -73,10 +79,8 @@ def sweep(config: ConfigDict, workdir: Path, index: int | None = None) -> None:
     summary_lock = filelock.FileLock(make_folder(workdir) / ".summary.lock")
     with summary_lock:
         settings = _with_base_defaults(workdirs.plain(config))
-        workdirs.require_same(
-            workdir / workdirs.CONFIG_NAME, settings, complete=_with_base_defaults
-        )
-        workdirs.write_json(workdir / workdirs.CONFIG_NAME, workdirs.plain(config))
+        workdirs.require_same(stored, settings, complete=_with_base_defaults)
+        workdirs.write_json(stored, workdirs.plain(config))
 
     folders = [workdir / f"trial_{number:03d}" for number in range(len(plan))]
     failed = []

@@ -130,6 +130,21 @@ def test_a_state_updated_in_place_and_its_gradient_match_jax():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-5), *results)
 
 
+@pytest.mark.parametrize("bins", [7, 24, 49])
+def test_a_recurrence_that_is_reset_matches_jax_on_ragged_tiles(bins):
+    def step(_, state, x):
+        memory, failed = state
+        memory = jnp.where(failed > 0, 0.25, memory)
+        memory = jnp.tanh(WEIGHTS.T @ jnp.tanh(WEIGHTS @ memory + x[None]) / 4)
+        return (memory, 1.0 * (x[0] > 0)), memory
+
+    filter_ = Filter(lambda: (jnp.ones((5, bins)), jnp.zeros(())), step)
+    inputs = jnp.asarray(RNG.standard_normal((12, bins), np.float32))
+    assert 0 < (inputs[:, 0] > 0).sum() < 12
+    expected, got = (run(filter_, {}, filter_.init(), inputs)[1] for run in (scan, native_scan))
+    np.testing.assert_allclose(got, expected, atol=2e-5)
+
+
 def test_an_operation_that_the_generator_lacks_is_named():
     with pytest.raises(UnsupportedError, match="operation sort"):
         natively(jnp.sort, jnp.ones((2, 8)))

@@ -68,3 +68,17 @@ def test_a_misspelt_key_or_bad_index_is_refused(tmp_path):
     with pytest.raises(InputError, match="tapz"):
         sweep(config, tmp_path)
     assert not any(tmp_path.iterdir())
+
+
+def test_a_sweep_that_the_first_release_began_keeps_its_values(tmp_path):
+    old = smoke.get_config()
+    old.base.data.linear.level_db, old.base.optimizer.learning_rate = (-20.0, -14.0), 3e-3
+    workdirs.write_json(tmp_path / "config.json", workdirs.plain(old))
+    for folder in (tmp_path / "trial_000", tmp_path / "trial_001"):
+        folder.mkdir()
+        workdirs.write_json(folder / "result.json", {"status": "done"})
+    sweep(smoke.get_config(), tmp_path)
+    assert [row["status"] for row in results(tmp_path)] == ["done", "done"]
+    assert (
+        workdirs.read_json(tmp_path / "config.json")["base"]["optimizer"]["learning_rate"] == 3e-3
+    )

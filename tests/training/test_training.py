@@ -41,7 +41,7 @@ def test_the_smoke_config_learns_and_fills_its_workdir(finished):
     assert any((finished / "tensorboard").iterdir())
     assert load_model(finished).provenance["validation_loss"] == min(loss[s] for s in loss if s)
     ref, echo, _, _ = scene(1)
-    assert nkf_jax.cancel(ref, echo, model=finished).std() < echo.std()
+    assert nkf_jax.cancel(ref, echo, model=finished).std() < 0.6 * echo.std()
 
 
 def assert_same_run(a, b):
