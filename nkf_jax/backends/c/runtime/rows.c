@@ -215,7 +215,10 @@ static NOINLINE void product(float *to, const float *memory, int rows, int colum
         product_tiles(&p, rows, 1, vectors, 1);
 }
 
-/* Adds up the lanes of each of 16 vectors. Pairs are folded together, so no lane idles. */
+/* The rows of a tile of dot products: its sums must fit in registers beside their inputs. */
+enum { DOTS = LANES == 16 ? 4 : 3 };
+
+/* Adds up the lanes of each vector. Pairs are folded together, so no lane idles. */
 INLINE void lane_sums(float *totals, vec *sums) {
 #if LANES == 16 && defined(X86)
     const ivec even = {0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30};
@@ -224,42 +227,50 @@ INLINE void lane_sums(float *totals, vec *sums) {
             sums[j] = X86(permutex2var)(sums[2 * j], (__m512i)even, sums[2 * j + 1]) +
                       X86(permutex2var)(sums[2 * j], (__m512i)(even + 1), sums[2 * j + 1]);
     store(totals, sums[0]);
+#elif LANES == 8 && defined(X86)
+    UNROLLED for (int j = 0; j < 4 * DOTS; j += 4) {
+        const __m256 halves = X86(hadd)(X86(hadd)(sums[j], sums[j + 1]), X86(hadd)(sums[j + 2], sums[j + 3]));
+        _mm_storeu_ps(totals + j, _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1));
+    }
 #else
-    for (int j = 0; j < 16; j++) FOLD(sums[j], FOLD_add, totals[j]);
+    UNROLLED for (int j = 0; j < 4 * DOTS; j++) FOLD(sums[j], FOLD_add, totals[j]);
 #endif
 }
 
-/* to[r][c] = the dot product of left[r] and right[c], in tiles of 4 by 4.
+/* to[r][c] = the dot product of left[r] and right[c], in tiles of DOTS by 4.
    `depths` bounds the sum for each 4 columns. */
 static NOINLINE void dots(float *to, const float *memory, int rows, int columns,
                           const int *left_rows, const int *right_rows, const int *depths) {
     const int stride = (columns + WIDEST - 1) / WIDEST * WIDEST;
-    for (int row = 0; row < rows; row += 4)
-        for (int column = 0; column < columns; column += 4) {
-            const float *left[4], *right[4];
-            vec sums[16];
-            UNROLLED for (int j = 0; j < 4; j++) {
-                left[j] = at(memory, left_rows[row + j < rows ? row + j : row]);
-                right[j] = at(memory, right_rows[column + j < columns ? column + j : column]);
-            }
-            UNROLLED for (int j = 0; j < 16; j++) sums[j] = splat(0);
-            const int size = depths[column / 2 + 1];
-            int i = depths[column / 2] / LANES * LANES;
+    for (int column = 0; column < columns; column += 4) {
+        const int first = depths[column / 2] / LANES * LANES, size = depths[column / 2 + 1];
+        const float *left[DOTS], *right[4];
+        UNROLLED for (int c = 0; c < 4; c++)
+            right[c] = at(memory, right_rows[column + c < columns ? column + c : column]);
+        for (int row = 0; row < rows; row += DOTS) {
+            vec sums[4 * DOTS], a[DOTS];
+            UNROLLED for (int r = 0; r < DOTS; r++)
+                left[r] = at(memory, left_rows[row + r < rows ? row + r : row]);
+            UNROLLED for (int j = 0; j < 4 * DOTS; j++) sums[j] = splat(0);
+            int i = first;
             for (; i + LANES <= size; i += LANES) {
-                vec a[4], b[4];
-                UNROLLED for (int j = 0; j < 4; j++) {
-                    a[j] = held(load(left[j] + i));
-                    b[j] = held(load(right[j] + i));
+                UNROLLED for (int r = 0; r < DOTS; r++) a[r] = held(load(left[r] + i));
+                UNROLLED for (int c = 0; c < 4; c++) {
+                    const vec b = held(load(right[c] + i));
+                    UNROLLED for (int r = 0; r < DOTS; r++) sums[4 * r + c] += a[r] * b;
                 }
-                UNROLLED for (int j = 0; j < 16; j++) sums[j] += a[j / 4] * b[j % 4];
             }
             if (i < size) {
-                UNROLLED for (int j = 0; j < 16; j++)
-                    sums[j] += first_lanes(load(left[j / 4] + i) * load(right[j % 4] + i), size - i, 0);
+                UNROLLED for (int r = 0; r < DOTS; r++) a[r] = first_lanes(load(left[r] + i), size - i, 0);
+                UNROLLED for (int c = 0; c < 4; c++) {
+                    const vec b = first_lanes(load(right[c] + i), size - i, 0);
+                    UNROLLED for (int r = 0; r < DOTS; r++) sums[4 * r + c] += a[r] * b;
+                }
             }
-            float totals[16];
+            float totals[4 * DOTS];
             lane_sums(totals, sums);
-            for (int r = 0; r < 4 && row + r < rows; r++)
-                memcpy(to + (row + r) * stride + column, totals + 4 * r, 4 * sizeof *to);
+            UNROLLED for (int r = 0; r < DOTS; r++)
+                if (row + r < rows) memcpy(to + (row + r) * stride + column, totals + 4 * r, 4 * sizeof *to);
         }
+    }
 }
