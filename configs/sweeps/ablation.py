@@ -3,7 +3,7 @@
     python -m experiments.sweep --config configs/sweeps/ablation.py \
         --config.base.data.speech=data/LibriSpeech/train-clean-100
 
-Add the three `data.device` folders of configs/default.py, under `base`. configs/ablation.py
+Add the other folders of configs/default.py, under `base`. configs/ablation.py
 then scores the trials.
 """
 
