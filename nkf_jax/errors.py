@@ -20,6 +20,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{module} cannot be imported ({first_line(error)}): "
-            f'run pip install ".[{extra}]" in the nkf-jax checkout'
+            f'{module} cannot be imported ({first_line(error)}): run pip install "nkf-jax[{extra}]"'
         ) from error

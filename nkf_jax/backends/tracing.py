@@ -45,7 +45,7 @@ def walk(
     return read(jaxpr.outvars)
 
 
-def evaluate(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def as_in_jax(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """What JAX itself makes of the operation."""
     primitive = equation.primitive
     if primitive.name in _DERIVATIVE_RULES:

@@ -40,9 +40,8 @@ def back_dated(verdicts: Verdicts, block: int, delay: float | None) -> Verdicts:
     delays, moved = gained + (given.delay[-1] if delay is None else delay), np.zeros(len(blocks))
     for start, end in _starts(given, delay is not None).items():
         wanted = given.delay[end] + gained - gained[end]
-        if (delay is None and start == 0) or abs(
-            wanted[start] - delays[start]
-        ) > _SAME_DELAY * block:
+        differs = abs(wanted[start] - delays[start]) > _SAME_DELAY * block
+        if differs or (delay is None and start == 0):
             delays[start:], moved[start] = wanted[start:], delay is not None or start > 0
     return np.stack(given._replace(delay=delays, rate=rate, caution=0 * moved, moved=moved), axis=1)
 
@@ -62,12 +61,9 @@ def lead_in(first: Aligned, found_at: int, earlier_ref: Rows, sizes: Sizes) -> A
     One that rehearses first learns from the opening echo. Then a silence fills the delay line.
     """
     delay = int(Verdict(*first.controls[0, : len(Verdict._fields)]).delay)
-    silence = np.zeros(
-        (len(first.signals), (delay // sizes.block + 2 * _SOONEST) * sizes.block), np.float32
-    )
-    silence[: len(earlier_ref), silence.shape[1] - delay :] = earlier_ref[
-        :, earlier_ref.shape[1] - delay :
-    ]
+    length = (delay // sizes.block + 2 * _SOONEST) * sizes.block
+    silence = np.zeros((len(first.signals), length), np.float32)
+    silence[: len(earlier_ref), length - delay :] = earlier_ref[:, earlier_ref.shape[1] - delay :]
     signals = silence if silence.any() else silence[:, :0]
     if sizes.rehearses:
         signals = np.hstack([_first_echo(first, found_at, delay, sizes.block), silence])

@@ -106,10 +106,8 @@ class FileAlignment(Alignment):
 
     def _scouted(self, held: Rows, length: int) -> _Chapter:
         refs, block, longest = self.sizes.ref_channels, self.sizes.block, self.sizes.longest_delay
-        ref, mic = (
-            held[:refs, : self._before + length + self._reach],
-            _cut(held[refs:], self._before, length),
-        )
+        ref = held[:refs, : self._before + length + self._reach]
+        mic = _cut(held[refs:], self._before, length)
         stretch = coarse.Stretch(_mono(ref), _mono(mic), self._before, self._rate)
         copy = coarse.find_copy(stretch, self._offset, longest)
         self.findings.own_voice |= copy is not None
@@ -130,7 +128,7 @@ class FileAlignment(Alignment):
         return chapter
 
     def _better_offset(
-        self, stretch: coarse.Stretch, chapter: _Chapter, copy: coarse.Peak | None
+        self, stretch: coarse.Stretch, chapter: _Chapter, copy: coarse.Match | None
     ) -> int | None:
         last, longest = Verdict(*chapter.verdicts[-1]), self.sizes.longest_delay
         earliest, latest = MARGIN_SECONDS * self._rate, longest - self.sizes.block
@@ -143,10 +141,8 @@ class FileAlignment(Alignment):
         plain = heard and _heard(chapter) > _PLAIN_SHARE * len(chapter.verdicts) / 2
         around = (self._offset, longest) if plain else (0, self._reach)
         correlation = stretch.correlation(True, *around)
-        best, within = (
-            correlation.peak(),
-            correlation.peak(self._offset + earliest, self._offset + latest),
-        )
+        best = correlation.peak()
+        within = correlation.peak(self._offset + earliest, self._offset + latest)
         self._searched |= best.counts and not plain
         self.findings.swapped |= (
             best.counts and best.rings_backwards and -longest < best.lag < -earliest / 3

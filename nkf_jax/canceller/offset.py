@@ -25,10 +25,10 @@ _FAINT = 8.0
 _RING = 160
 """Lags."""
 
-Powers = Float[np.ndarray, " _blocks"]
+PerBlock = Float[np.ndarray, " _blocks"]
 
 
-class Peak(NamedTuple):
+class Match(NamedTuple):
     lag: int
     """Samples by which the microphone follows the reference."""
     prominence: float
@@ -48,12 +48,12 @@ def _decimated(signal: Signal, factor: int) -> Signal:
     return changes
 
 
-def block_powers(signal: Signal, block: int) -> Powers:
+def block_powers(signal: Signal, block: int) -> PerBlock:
     blocks = signal.reshape(-1, block)
     return np.einsum("ij,ij->i", blocks, blocks).astype(np.float64) / block
 
 
-def _scaled(signal: Signal, gains: Powers) -> Signal:
+def _scaled(signal: Signal, gains: PerBlock) -> Signal:
     return (signal.reshape(len(gains), -1) * gains[:, None].astype(np.float32)).ravel()
 
 
@@ -69,12 +69,12 @@ class Correlation(NamedTuple):
     factor: int
     """Samples in a lag."""
 
-    def peak(self, earliest: float = -np.inf, latest: float = np.inf) -> Peak:
+    def peak(self, earliest: float = -np.inf, latest: float = np.inf) -> Match:
         values = self.values
         low, high = np.clip(np.array([earliest, latest]) / self.factor - self.first, 0, len(values))
         at = int(low) + int(values[int(low) : int(high)].argmax()) if high >= low + 1 else None
         if at is None:
-            return Peak(0, 0.0, False)
+            return Match(0, 0.0, False)
         around = values[max(at - 50 * _RING, 0) : at + 50 * _RING].mean() + 1e-30
         before, after = (
             (side - around).sum()
@@ -84,7 +84,7 @@ class Correlation(NamedTuple):
             )
         )
         backwards = before > 2 * max(after, 0) + 0.15 * values[at]
-        return Peak(
+        return Match(
             (self.first + at) * self.factor, float(np.sqrt(values[at] / around)), bool(backwards)
         )
 
@@ -136,7 +136,7 @@ class Stretch:
         return Correlation(values, first, self.factor)
 
 
-def find_copy(stretch: Stretch, offset: int, reach: int) -> Peak | None:
+def find_copy(stretch: Stretch, offset: int, reach: int) -> Match | None:
     """The microphone's own sound in the reference, up to `reach` after where `offset` puts it."""
     faint = stretch.correlation(False, offset, reach).peak(latest=max(offset, 0))
     if not faint.counts:
@@ -153,9 +153,8 @@ def without_copy(
 ) -> np.ndarray:
     """Mutes the reference wherever the microphone, `lag` samples later, explains all of it."""
     ref_powers, heard = block_powers(ref.mean(axis=0), block), block_powers(mic, block)
-    heard = np.convolve(heard, np.r_[np.zeros(round(lag / block)), 0.5, 0.6 ** np.arange(12)])[
-        1 : len(heard) + 1
-    ]
+    ringing = np.r_[np.zeros(round(lag / block)), 0.5, 0.6 ** np.arange(12)]
+    heard = np.convolve(heard, ringing)[1 : len(heard) + 1]
     ratios = ref_powers / (heard + 1e-30)
     talking = heard > 0.3 * heard.mean()
     if not talking.any():

@@ -63,10 +63,8 @@ def cancel(
     if played.shape[1] > program.clean.sizes.ref_channels:
         warnings.warn(f"ref has {played.shape[1]} channels, and is mixed down to one", stacklevel=2)
 
-    engine, alongside = (
-        Engine(program, heard.shape[1], delay_ms, look_ahead=True),
-        fit_length(played, len(mic)),
-    )
+    engine = Engine(program, heard.shape[1], delay_ms, look_ahead=True)
+    alongside = fit_length(played, len(mic))
     blocks = [
         engine.push(alongside[i : i + _BLOCK], heard[i : i + _BLOCK])
         for i in range(0, len(mic), _BLOCK)

@@ -51,12 +51,7 @@ class Stream:
         self._delay_ms = arguments.check_delay(delay, look_ahead=False)
         self._ref_channels = arguments.check_channels(ref_channels, "ref_channels")
         self._program = prepare(
-            model,
-            sample_rate,
-            self._ref_channels,
-            bool(suppress),
-            backend,
-            self._delay_ms,
+            model, sample_rate, self._ref_channels, bool(suppress), backend, self._delay_ms
         )
         self._playback = Playback(sample_rate, self._program.clean.sizes.ref_channels)
         self.reset()
@@ -105,10 +100,8 @@ class Stream:
 
     def flush(self) -> Samples | bytes:
         """Returns the last `latency` samples, as the last chunk was returned, and resets."""
-        tail, as_bytes = (
-            self._live.finish().reshape(self.latency, *(self._channel_shape or ())),
-            self._gives_bytes,
-        )
+        tail = self._live.finish().reshape(self.latency, *(self._channel_shape or ()))
+        as_bytes = self._gives_bytes
         self.reset()
         return arguments.to_pcm(tail) if as_bytes else tail
 

@@ -17,7 +17,7 @@ from nkf_jax.canceller import arguments
 from nkf_jax.cli.cancel import clean_recording
 from nkf_jax.cli.messages import discard, say
 from nkf_jax.cli.options import Options
-from nkf_jax.cli.stream import FORMATS, clean_pipe
+from nkf_jax.cli.stream import PCM_FORMATS, clean_pipe
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.weights.find import NAMES
 
@@ -95,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
 
     stream = command("stream", "clean raw PCM from standard input to standard output", _stream)
     stream.add_argument("--sample-rate", type=int, default=16000, help="default: 16000")
-    stream.add_argument("--format", choices=FORMATS, default="s16le", help="default: s16le")
+    stream.add_argument("--format", choices=PCM_FORMATS, default="s16le", help="default: s16le")
     stream.add_argument(
         "--channels", type=int, default=2, help="default: 2, the reference and then the microphone"
     )

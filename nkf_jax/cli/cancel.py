@@ -10,7 +10,7 @@ import numpy as np
 import soxr
 
 from nkf_jax.canceller import arguments
-from nkf_jax.canceller.engine import Engine, prepare
+from nkf_jax.canceller.engine import Engine
 from nkf_jax.canceller.look_ahead import MAX_OFFSET_SECONDS
 from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay
 from nkf_jax.cli.options import Options, choose_channels
@@ -100,14 +100,7 @@ def clean_recording(
         write = stack.enter_context(
             audio_writer(out_path, rate, len(mic.channels), mic.track.subtype, mic.track.frames)
         )
-        program = prepare(
-            options.model,
-            rate,
-            len(ref.channels),
-            options.suppress,
-            options.backend,
-            options.delay_ms,
-        )
+        program = options.program(rate, len(ref.channels))
         engine = Engine(program, len(mic.channels), options.delay_ms, look_ahead=True)
         likeness, reference = Likeness(), _Reference(ref_blocks, len(ref.channels))
         for heard in _picked(mic_path, mic_blocks, mic.channels):
@@ -116,7 +109,6 @@ def clean_recording(
             write(engine.push(played, heard))
         write(engine.finish(reference.take(int(MAX_OFFSET_SECONDS * rate))))
 
-    for line in announce_mix_down(len(ref.channels), program) + describe_delay(
-        engine, program, likeness
-    ):
+    notices = announce_mix_down(len(ref.channels), program)
+    for line in notices + describe_delay(engine, program, likeness):
         say(line)

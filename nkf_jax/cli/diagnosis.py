@@ -34,9 +34,9 @@ def describe_delay(engine: Engine, program: Program, likeness: Likeness) -> list
     if program.track is None:
         return []
     found = engine.alignment.findings
-    lines = [
-        "notice: the reference holds a faint copy of the microphone's own sound"
-    ] * found.own_voice
+    lines = []
+    if found.own_voice:
+        lines.append("notice: the reference holds a faint copy of the microphone's own sound")
     if not found.delays_ms:
         return [
             *lines,

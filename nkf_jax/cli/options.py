@@ -2,7 +2,9 @@
 
 import dataclasses
 
+from nkf_jax.backends.choice import Program
 from nkf_jax.canceller import arguments
+from nkf_jax.canceller.engine import prepare
 from nkf_jax.errors import InputError
 
 
@@ -15,6 +17,11 @@ class Options:
     mic_channels: tuple[int, ...] = ()
     """Counted from 1. Empty means all."""
     backend: str = "auto"
+
+    def program(self, sample_rate: int, ref_channels: int) -> Program:
+        return prepare(
+            self.model, sample_rate, ref_channels, self.suppress, self.backend, self.delay_ms
+        )
 
 
 def choose_channels(

@@ -7,13 +7,13 @@ from typing import BinaryIO
 import numpy as np
 
 from nkf_jax.canceller import arguments
-from nkf_jax.canceller.engine import Engine, prepare
+from nkf_jax.canceller.engine import Engine
 from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay
 from nkf_jax.cli.options import Options, choose_channels
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import Block, quantise
 
-FORMATS = {"s16le": "<i2", "s32le": "<i4", "f32le": "<f4"}
+PCM_FORMATS = {"s16le": "<i2", "s32le": "<i4", "f32le": "<f4"}
 
 
 def clean_pipe(
@@ -26,18 +26,11 @@ def clean_pipe(
     say: Callable[[str], None],
 ) -> None:
     """Writes one sample for each one read, aligned with the microphone, at most a window late."""
-    name, dtype = "standard input", np.dtype(FORMATS[sample_format])
+    name, dtype = "standard input", np.dtype(PCM_FORMATS[sample_format])
     wants_ref = options.ref_channels or (() if options.mic_channels else (1,))
     refs = choose_channels(name, channels, wants_ref, options.mic_channels)
     mics = choose_channels(name, channels, options.mic_channels, wants_ref)
-    program = prepare(
-        options.model,
-        sample_rate,
-        len(refs),
-        options.suppress,
-        options.backend,
-        options.delay_ms,
-    )
+    program = options.program(sample_rate, len(refs))
     engine = Engine(program, len(mics), options.delay_ms, look_ahead=False)
     for line in announce_mix_down(len(refs), program):
         say(line)

@@ -91,20 +91,16 @@ def protocol_clip(
 def stereo_clip(
     config: ConfigDict, far: Source, near: Source, room: Source, subset: str, number: int
 ) -> Clip:
-    rng, samples = (
-        np.random.default_rng((config.seed, 2, number)),
-        round(config.seconds * SCENE_RATE),
-    )
+    rng = np.random.default_rng((config.seed, 2, number))
+    samples = round(config.seconds * SCENE_RATE)
     talkers = far(rng, samples), far(rng, samples)
     ref = np.stack([SPEECH_RMS * talker / rms(talker) for talker in talkers])
     if subset == "Stereo-correlated":
         ref = picked_up_twice((ref[0], ref[1]), lambda: decaying(rng, 1024), samples // 2)
     echo = np.sum([convolve(channel, room(rng, config.room_samples)) for channel in ref], axis=0)
     voice = near(rng, samples)
-    echo, voice = (
-        SPEECH_RMS * echo / rms(echo),
-        SPEECH_RMS * voice / rms(voice) * decibels(rng, (-10, 10)),
-    )
+    echo = SPEECH_RMS * echo / rms(echo)
+    voice = SPEECH_RMS * voice / rms(voice) * decibels(rng, (-10, 10))
     return Clip(
         ref.T.astype(np.float32), (echo + voice).astype(np.float32), voice.astype(np.float32)
     )

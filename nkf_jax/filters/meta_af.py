@@ -72,7 +72,7 @@ def build(
     def step(params: Params, state: State, frame: Frame[Array]) -> tuple[State, Output[Array]]:
         history = overlap_save.remember(state.history, frame.ref.reshape(shape))
         mic = frame.mic.reshape(shape)
-        echo = overlap_save.convolve(history, state.echo_path)
+        echo = overlap_save.echo_estimate(history, state.echo_path)
         spectra = history.spectra, *map(overlap_save.block_spectrum, (mic, echo))
         end_to_end = jax.tree.map(lambda x: lax.collapse(x, -2), spectra)
         memory, change = layout.over_bins(propose)(params, state.memory, *end_to_end)

@@ -25,7 +25,7 @@ def remember(history: History, block: Float[Array, "*scenes hop"]) -> History:
     return History(block, Planes.stack([newest, *history.spectra.unstack()[:-1]]))
 
 
-def convolve(history: History, path: Planes) -> Float[Array, "*scenes hop"]:
+def echo_estimate(history: History, path: Planes) -> Float[Array, "*scenes hop"]:
     hop = history.last_block.shape[-1]
     return irfft(history.spectra.dot(path), 2 * hop)[..., hop:]
 

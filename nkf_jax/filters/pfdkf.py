@@ -48,7 +48,7 @@ def build(
 
     def step(params: Params, state: State, frame: Frame[Array]) -> tuple[State, Output[Array]]:
         history = overlap_save.remember(state.history, frame.ref)
-        echo = overlap_save.convolve(history, state.echo_path)
+        echo = overlap_save.echo_estimate(history, state.echo_path)
         prior_error = overlap_save.block_spectrum(frame.mic - echo)
         noise_power = smooth(state.noise_power, prior_error.power(), noise_memory)
         ref_power = history.spectra.power()
@@ -58,7 +58,7 @@ def build(
         echo_path = state.echo_path + overlap_save.constrain(change)
         variance = transition**2 * (1 - 0.5 * step_size * ref_power) * state.variance
         variance += (1 - transition**2) * (echo_path.power() + floor)
-        out = frame.mic - overlap_save.convolve(history, echo_path)
+        out = frame.mic - overlap_save.echo_estimate(history, echo_path)
         return State(history, echo_path.scale(transition), variance, noise_power), Output(out, out)
 
     return Filter(init, step)

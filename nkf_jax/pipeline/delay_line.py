@@ -26,7 +26,7 @@ class Line(NamedTuple):
     """Where in the ring the latest hop ends."""
 
 
-class Aligned(NamedTuple):
+class Delayed(NamedTuple):
     ref: Float[Array, "channels hop"]
     cues: Cues
 
@@ -70,7 +70,7 @@ def step(
     ref: Float[Array, "channels hop"],
     verdict: Verdict,
     age: Float[Array, ""],
-) -> tuple[Line, Aligned]:
+) -> tuple[Line, Delayed]:
     """`age` is the number of hops since the verdict."""
     hop = layout.hop
     start = jnp.where(line.end < line.ring.shape[1] - 2 * _span(layout), line.end, 0)
@@ -89,4 +89,4 @@ def step(
 
     early = _read(layout, line, jnp.maximum(whole - round(LEAD_SECONDS * layout.sample_rate), 0))
     lead = lead_cue(*(jnp.sum(x[:, _REACH:-_REACH] ** 2) for x in (early, span)))
-    return line, Aligned(aligned, Cues(lead, verdict.caution, verdict.moved * (age == 0)))
+    return line, Delayed(aligned, Cues(lead, verdict.caution, verdict.moved * (age == 0)))

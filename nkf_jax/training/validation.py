@@ -49,10 +49,7 @@ def make_validator(config: ConfigDict, sampler: Sampler) -> Callable[[Params], d
 
     def validate(params: Params) -> dict[str, float]:
         scores = [
-            erle(
-                scene.echo,
-                np.asarray(cancel(params, scene.ref, scene.mic)) - scene.near,
-            )
+            erle(scene.echo, np.asarray(cancel(params, scene.ref, scene.mic)) - scene.near)
             for scene in scenes
             if scene.echo.any()
         ]

@@ -34,10 +34,8 @@ def check_sizes(config: Mapping[str, Any], prefix: str = "model") -> None:
         elif name in most and type(value) is not int:
             raise InputError(f"{prefix}.{name} must be a whole number, not {value!r:.40}")
         elif type(value) is int:
-            low, high = (
-                LEAST.get(name, 1 if name in most or name in _WIDTHS else 0),
-                most.get(name, MOST_OTHERWISE),
-            )
+            low = LEAST.get(name, 1 if name in most or name in _WIDTHS else 0)
+            high = most.get(name, MOST_OTHERWISE)
             if not low <= value <= high:
                 raise InputError(f"{prefix}.{name} must be from {low} to {high}, not {value!r:.40}")
     if config.get("window", 0) > MOST_OVERLAP * config.get("hop", MOST["hop"]):

@@ -72,10 +72,8 @@ def _runs(row: Int[np.ndarray, " size"]) -> Iterator[tuple[int, int, int]]:
         if at == len(steps) or abs(steps[at]) > _OFFSET // 2:
             step, count = 1, 1
         else:
-            step, count = (
-                int(steps[at]),
-                int(changes[np.searchsorted(changes, at, "right")]) - at + 1,
-            )
+            last = int(changes[np.searchsorted(changes, at, "right")])
+            step, count = int(steps[at]), last - at + 1
         yield int(row[at]), step, count
         at += count
 

@@ -31,12 +31,11 @@ def _generated(request: Request) -> tuple[str, dict[str, object]]:
     source = runtime_source(
         {"HOP": sizes.hop}, tables.source(), [clean.source, track.source], "live.c", "export.c"
     )
-    facts = {
+    return source, {
         "sample_rate": request.sample_rate,
         "latency": sizes.latency,
         "ref_channels": sizes.ref_channels,
     }
-    return source, dict(facts)
 
 
 def c_files(request: Request) -> dict[str, bytes]:

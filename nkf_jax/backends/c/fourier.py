@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from nkf_jax.backends.c.errors import UnsupportedError
 from nkf_jax.backends.c.nodes import padded
 from nkf_jax.backends.c.views import VIEWS
-from nkf_jax.backends.tracing import evaluate, walk
+from nkf_jax.backends.tracing import as_in_jax, walk
 from nkf_jax.dsp.planes import Planes
 
 
@@ -122,19 +122,15 @@ def _rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         x = operands[0]
         return [x if isinstance(x, Planes) else Planes(1.0 * x, jnp.zeros(jnp.shape(x)))]
     if name != "complex" and not any(isinstance(x, Planes) for x in operands):
-        return evaluate(equation, operands)
+        return as_in_jax(equation, operands)
     if name in _ON_PLANES:
         return [_ON_PLANES[name](*operands)]
     if name in VIEWS:
-        parts = (evaluate(equation, part) for part in zip(*operands, strict=True))
+        parts = (as_in_jax(equation, part) for part in zip(*operands, strict=True))
         return [Planes(*pair) for pair in zip(*parts, strict=True)]
     if name == "dot_general":
-        (a, b), dot = (
-            operands,
-            functools.partial(
-                lax.dot_general, dimension_numbers=equation.params["dimension_numbers"]
-            ),
-        )
+        (a, b), dimensions = operands, equation.params["dimension_numbers"]
+        dot = functools.partial(lax.dot_general, dimension_numbers=dimensions)
         return [Planes(dot(a.re, b.re) - dot(a.im, b.im), dot(a.re, b.im) + dot(a.im, b.re))]
     raise UnsupportedError(f"{name} on complex numbers")
 

@@ -79,12 +79,6 @@ class NativeLive:
 
     def _run(self, ref: bytes | None, mic: bytes | None, samples: int) -> Block:
         out = np.empty((samples, 1), np.float32)
-        self._process(
-            self._tracker,
-            self._state,
-            ref,
-            mic,
-            ctypes.byref(ctypes.c_char.from_buffer(out.data)),
-            samples,
-        )
+        start = ctypes.byref(ctypes.c_char.from_buffer(out.data))
+        self._process(self._tracker, self._state, ref, mic, start, samples)
         return out

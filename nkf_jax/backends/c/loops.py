@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Iterator
 
 from nkf_jax.backends.c.nodes import WIDEST, Matrix, Node
-from nkf_jax.backends.c.schedule import Schedule, Step
+from nkf_jax.backends.c.schedule import Group, Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
@@ -16,7 +16,7 @@ _ON_TILES = "matvec", "tanh_rows"
 _SLOW = *_ON_TILES, "div", "sqrt", "exp", "log", "tanh"
 
 
-def _in_order(step: Step, plan: Schedule) -> list[Node]:
+def _in_order(step: Group, plan: Schedule) -> list[Node]:
     """Each result is followed to its end before the next begins.
 
     Slow operations come first, and side by side where they can be, so that their waits overlap.
@@ -68,7 +68,7 @@ class _Kept:
 
 
 class _Loop:
-    def __init__(self, step: Step, plan: Schedule, tables: Tables) -> None:
+    def __init__(self, step: Group, plan: Schedule, tables: Tables) -> None:
         self._plan, self._tables = plan, tables
         order = _in_order(step, plan)
         stores: list[list[Node]] = [[] for _ in order]
@@ -169,7 +169,7 @@ def _tile(loop: _Loop) -> Iterator[str]:
         yield from [call] if call else []
 
 
-def loop_source(name: str, step: Step, plan: Schedule, tables: Tables) -> str:
+def loop_source(name: str, step: Group, plan: Schedule, tables: Tables) -> str:
     loop, size = _Loop(step, plan, tables), step[0].size
     if loop.calls:
         body = [

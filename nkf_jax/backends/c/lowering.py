@@ -15,7 +15,7 @@ from nkf_jax.backends.c.nodes import LANE_OPS, Graph
 from nkf_jax.backends.c.products import dot_general
 from nkf_jax.backends.c.rewrites import REWRITES
 from nkf_jax.backends.c.views import VIEWS
-from nkf_jax.backends.tracing import Rule, evaluate, walk
+from nkf_jax.backends.tracing import Rule, as_in_jax, walk
 
 _REDUCTIONS = {
     "reduce_sum": "add", "reduce_max": "max", "reduce_min": "min", "reduce_or": "max",
@@ -89,9 +89,8 @@ def _dynamic_slice(
                 for row in at.row_places(graph, x)
             ]
         else:
-            choices = np.lib.stride_tricks.sliding_window_view(x, last_start + 1, axis).swapaxes(
-                -1, -2
-            )
+            sliding = np.lib.stride_tricks.sliding_window_view(x, last_start + 1, axis)
+            choices = sliding.swapaxes(-1, -2)
             windows = [
                 graph.call(
                     shape[-1], "choice", at.row_places(graph, rows), index, last_start, shape[-1]
@@ -153,31 +152,25 @@ def _rule(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Sequence[V
         with jax.ensure_compile_time_eval():
             avals: list[Any] = [variable.aval for variable in equation.invars]
             typed = [np.asarray(x, aval.dtype) for x, aval in zip(operands, avals, strict=True)]
-            return [np.asarray(x) for x in evaluate(equation, typed)]
+            return [np.asarray(x) for x in as_in_jax(equation, typed)]
     first = at.addresses_of(graph, operands[0])
     if name in _REDUCTIONS:
         return [_reduce(graph, _REDUCTIONS[name], first, params["axes"])]
     if name == "dot_general":
         second = at.addresses_of(graph, operands[1])
         if first.ndim == second.ndim == 1 and not result.shape:
-            return [
-                _reduce(
-                    graph, "add", at.addresses_of(graph, _elementwise(graph, "mul", *operands)), [0]
-                )
-            ]
+            products = at.addresses_of(graph, _elementwise(graph, "mul", *operands))
+            return [_reduce(graph, "add", products, [0])]
         return [Unknown(dot_general(graph, first, second, params["dimension_numbers"]))]
     if name == "dynamic_slice":
         return [_dynamic_slice(graph, first, operands[1:], params["slice_sizes"])]
     if name == "dynamic_update_slice" and operands[1].shape[:-1] == first.shape[:-1]:
-        return [
-            _updated(
-                graph, first, *(at.addresses_of(graph, x) for x in (operands[1], operands[-1]))
-            )
-        ]
+        update, start = (at.addresses_of(graph, x) for x in (operands[1], operands[-1]))
+        return [_updated(graph, first, update, start)]
     if name == "gather" and not isinstance(operands[1], Unknown):
         with jax.ensure_compile_time_eval():
             places = np.arange(first.size, dtype=np.float32).reshape(first.shape)
-            chosen = evaluate(equation, [places, operands[1].astype(np.int32)])[0]
+            chosen = as_in_jax(equation, [places, operands[1].astype(np.int32)])[0]
         return [Unknown(first.ravel()[np.asarray(chosen).astype(int)])]
     raise UnsupportedError(name)
 

@@ -172,11 +172,8 @@ class Graph:
         if _is_biased(a) and op == "mul" and b.op == "literal":
             return self.lane("add", size, *(self.lane("mul", size, x, b) for x in a.inputs))
         if _is_biased(a) and op == "add" and _is_biased(b):
-            return self.lane(
-                "add",
-                size,
-                *(self.lane("add", size, *pair) for pair in zip(a.inputs, b.inputs, strict=True)),
-            )
+            pairs = zip(a.inputs, b.inputs, strict=True)
+            return self.lane("add", size, *(self.lane("add", size, *pair) for pair in pairs))
         return None
 
     def _without_negation(self, op: str, size: int, a: Node, b: Node) -> Node | None:

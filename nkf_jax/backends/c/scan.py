@@ -15,7 +15,7 @@ from nkf_jax.backends.c.compiler import load_library, runtime_source
 from nkf_jax.backends.c.fourier import real_only
 from nkf_jax.backends.c.routine import generate
 from nkf_jax.backends.c.tables import Tables, c_array
-from nkf_jax.backends.tracing import evaluate, shapes, walk
+from nkf_jax.backends.tracing import as_in_jax, shapes, walk
 from nkf_jax.filters.protocol import Filter, In, Out, Params, State
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
@@ -105,7 +105,7 @@ def native_scan(
     def step(fixed: Any, state: State, frame: In) -> tuple[State, Out]:
         parts, others = fixed
         consts = [a if b is None else b for a, b in zip(constants, others, strict=True)]
-        flat = walk(ClosedJaxpr(jaxpr, consts), jax.tree.leaves((parts, state, frame)), evaluate)
+        flat = walk(ClosedJaxpr(jaxpr, consts), jax.tree.leaves((parts, state, frame)), as_in_jax)
         return jax.tree.unflatten(jax.tree.structure(results), flat)
 
     return _differentiable(step)(parts, others, state, frames)

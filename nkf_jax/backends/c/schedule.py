@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from nkf_jax.backends.c.nodes import Node, Place, spaced
 
-Step = list[Node]
+Group = list[Node]
 """One call, or the lane nodes of one loop."""
 
 
 class Schedule(NamedTuple):
-    steps: list[Step]
+    steps: list[Group]
     offsets: dict[Node, int]
     """Of every node that is in memory."""
     copies: list[tuple[Node, Node]]
@@ -69,11 +69,11 @@ def _reads(node: Node, repeatable: set[Node]) -> Iterator[tuple[Node, bool]]:
             yield x, node.is_lane and x.is_lane
 
 
-def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Step]:
+def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Group]:
     """A lane node joins the latest loop of its length, unless it needs something after that."""
     levels: dict[Node, int] = {}
     latest: dict[int, int] = collections.defaultdict(int)
-    steps: dict[tuple[int, bool, int], Step] = collections.defaultdict(list)
+    steps: dict[tuple[int, bool, int], Group] = collections.defaultdict(list)
     for node in nodes:
         if node in repeatable or not (node.is_lane or node.op == "call"):
             continue

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Shaped
 
-from nkf_jax.backends.tracing import ELEMENTWISE, evaluate, result_shape, walk
+from nkf_jax.backends.tracing import ELEMENTWISE, as_in_jax, result_shape, walk
 
 
 class _PerBin(NamedTuple):
@@ -31,20 +31,20 @@ def _across_bins(equation: JaxprEqn, operands: list[Any], bins: int) -> Sequence
     if name in ELEMENTWISE:
         wide = [_widened(x, bins) for x in operands]
         axes = [(*range(x.ndim - 1), len(shape) - 1) for x in wide]
-        return evaluate(equation, list(map(lax.broadcast_in_dim, wide, [shape] * len(wide), axes)))
+        return as_in_jax(equation, list(map(lax.broadcast_in_dim, wide, [shape] * len(wide), axes)))
     if name == "broadcast_in_dim":
         axes_kept = (*params["broadcast_dimensions"], len(shape) - 1)
         return [lax.broadcast_in_dim(operands[0].array, shape, axes_kept)]
     if name == "reshape" and params["dimensions"] is None:
         return [operands[0].array.reshape(shape)]
     if name in ("concatenate", "stack"):
-        return evaluate(equation, [_widened(x, bins) for x in operands])
+        return as_in_jax(equation, [_widened(x, bins) for x in operands])
     if name == "dot_general" and not isinstance(operands[0], _PerBin):
         # The bins are the right operand's last free axis, and so the product's last.
-        return evaluate(equation, [operands[0], operands[1].array])
+        return as_in_jax(equation, [operands[0], operands[1].array])
     in_axes = [-1 if isinstance(x, _PerBin) else None for x in operands]
     arrays = [x.array if isinstance(x, _PerBin) else x for x in operands]
-    return jax.vmap(lambda *xs: evaluate(equation, xs), in_axes, -1)(*arrays)
+    return jax.vmap(lambda *xs: as_in_jax(equation, xs), in_axes, -1)(*arrays)
 
 
 def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,7 +60,7 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         def rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
             if any(isinstance(x, _PerBin) for x in operands):
                 return [_PerBin(x) for x in _across_bins(equation, operands, bins)]
-            return evaluate(equation, operands)
+            return as_in_jax(equation, operands)
 
         results = walk(jaxpr, [_PerBin(x) for x in jax.tree.leaves(values)], rule)
         return jax.tree.unflatten(jax.tree.structure(outputs), [_widened(x, bins) for x in results])

@@ -48,9 +48,8 @@ def flat_step(model: Model, layout: Layout, suppress: bool) -> tuple[Callable[..
 
 def onnx_step(request: Request) -> bytes:
     model, sample_rate = open_model(request.file), request.sample_rate
-    layout = make_layout(model.config, sample_rate, request.ref_channels)._replace(
-        over_bins=in_lanes
-    )
+    layout = make_layout(model.config, sample_rate, request.ref_channels)
+    layout = layout._replace(over_bins=in_lanes)
     if not layout.bins:
         raise InputError(
             f"--model {request.file.name}: ONNX is only for models that work on the STFT"

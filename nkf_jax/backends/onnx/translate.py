@@ -12,12 +12,12 @@ import onnx
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from onnx import helper, numpy_helper
 
-from nkf_jax.backends.tracing import evaluate, walk
+from nkf_jax.backends.tracing import as_in_jax, walk
 from nkf_jax.errors import InputError
 
 OPSET, IR_VERSION = 17, 8
 
-Value = Any
+Tensor = Any
 """The name of a tensor in the graph, or a constant array."""
 
 _DIRECT = {
@@ -38,7 +38,7 @@ class _Graph:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: dict[tuple[object, ...], onnx.TensorProto] = {}
 
-    def name(self, value: Value) -> str:
+    def name(self, value: Tensor) -> str:
         if isinstance(value, str):
             return value
         array = np.asarray(value)
@@ -47,17 +47,17 @@ class _Graph:
             self.constants[key] = numpy_helper.from_array(array, f"c{len(self.constants)}")
         return self.constants[key].name
 
-    def node(self, kind: str, *inputs: Value, output: str = "", **attributes: Any) -> str:
+    def node(self, kind: str, *inputs: Tensor, output: str = "", **attributes: Any) -> str:
         output = output or f"t{len(self.nodes)}"
         # Some runtimes name fused nodes after these, and refuse a name that comes twice.
         names = [*map(self.name, inputs)]
         self.nodes.append(helper.make_node(kind, names, [output], name=output, **attributes))
         return output
 
-    def reshape(self, x: Value, shape: Sequence[SupportsIndex]) -> str:
+    def reshape(self, x: Tensor, shape: Sequence[SupportsIndex]) -> str:
         return self.node("Reshape", x, _integers(shape))
 
-    def equation(self, equation: JaxprEqn, given: list[Value]) -> Sequence[Value]:
+    def equation(self, equation: JaxprEqn, given: list[Tensor]) -> Sequence[Tensor]:
         kind, params = equation.primitive.name, equation.params
         avals: list[Any] = [var.aval for var in (*equation.invars, equation.outvars[0])]
         args = [
@@ -65,14 +65,14 @@ class _Graph:
             for x, a in zip(given, avals, strict=False)
         ]
         if not any(isinstance(arg, str) for arg in args):
-            return evaluate(equation, args)
+            return as_in_jax(equation, args)
         if kind in _DIRECT:
             return [self.node(_DIRECT[kind], *args)]
         results = self.composite(kind, params, args, [aval.shape for aval in avals])
         return results if equation.primitive.multiple_results else [results]
 
     def composite(
-        self, kind: str, params: dict[str, Any], args: list[Value], shapes: list[tuple[int, ...]]
+        self, kind: str, params: dict[str, Any], args: list[Tensor], shapes: list[tuple[int, ...]]
     ) -> Any:
         """`shapes` are those of the arguments, and last of the result."""
         x, shape = args[0], shapes[-1]
@@ -123,7 +123,7 @@ class _Graph:
                 return self.product(args, shapes, params["dimension_numbers"])
         raise InputError(f"the model uses the JAX primitive {kind}, which has no ONNX rule here")
 
-    def product(self, args: list[Value], shapes: list[tuple[int, ...]], dimensions: Any) -> str:
+    def product(self, args: list[Tensor], shapes: list[tuple[int, ...]], dimensions: Any) -> str:
         """Any `dot_general`, as a batched matrix product."""
         factors = []
         for side, (summed, batch) in enumerate(zip(*dimensions, strict=True)):

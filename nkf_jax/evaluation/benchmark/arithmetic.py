@@ -44,12 +44,8 @@ def multiply_adds_per_second(name: str) -> float:
             summed = params["dimension_numbers"][0][0] if kind == "dot_general" else ()
             count += repeats * avals[-1].size * math.prod(avals[0].shape[axis] for axis in summed)
         elif kind == "scan":
-            walk(
-                params["jaxpr"],
-                [None] * len(equation.invars),
-                functools.partial(rule, repeats=params["length"]),
-                True,
-            )
+            each_turn = functools.partial(rule, repeats=params["length"])
+            walk(params["jaxpr"], [None] * len(equation.invars), each_turn, final=True)
         return [None] * len(equation.outvars)
 
     walk(traced, [None] * len(traced.in_avals), rule, final=True)
@@ -59,9 +55,5 @@ def multiply_adds_per_second(name: str) -> float:
 def core_peak() -> float:
     """Multiply-adds a second, in independent chains that never leave the registers."""
     library = load_library((RUNTIME / "vectors.c").read_text("utf-8") + _PEAK)
-    return (
-        library.nkf_peak(1)
-        * _CHAINS
-        * _TURNS
-        / min(timed(lambda: library.nkf_peak(1)) for _ in range(10))
-    )
+    seconds = min(timed(lambda: library.nkf_peak(1)) for _ in range(10))
+    return library.nkf_peak(1) * _CHAINS * _TURNS / seconds

@@ -87,11 +87,6 @@ def browser_table(models: Sequence[str], seconds: float, rounds: int, folder: Pa
             factors = [
                 clean_in_page(driver, folder / "ref.wav", folder / "mic.wav") for _ in range(rounds)
             ]
-        rows.append(
-            [
-                model,
-                f"{np.median(factors):.3f}",
-                f"{(folder / 'page/nkf.wasm').stat().st_size / 1e3:.0f}",
-            ]
-        )
+        size = (folder / "page" / "nkf.wasm").stat().st_size
+        rows.append([model, f"{np.median(factors):.3f}", f"{size / 1e3:.0f}"])
     return rows

@@ -24,7 +24,7 @@ from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
 
 _FULL_BAND = 48000
-Run = Callable[[], object]
+Task = Callable[[], object]
 
 
 def _request(model: str) -> Request:
@@ -39,7 +39,7 @@ def _exported(model: str) -> tuple[ctypes.CDLL, int]:
     return cached_library(source, lambda: source), len(files["nkf.c"])
 
 
-def _in_c(model: str, ref: Signal, mic: Signal) -> Run:
+def _in_c(model: str, ref: Signal, mic: Signal) -> Task:
     library, out = _exported(model)[0], np.empty_like(mic)
     state = ctypes.create_string_buffer(library.nkf_state_size())
 
@@ -50,17 +50,15 @@ def _in_c(model: str, ref: Signal, mic: Signal) -> Run:
     return run
 
 
-def _in_onnx(model: str, seconds: float) -> Run:
+def _in_onnx(model: str, seconds: float) -> Task:
     """The step alone, with no FFT and no tracker."""
     from nkf_jax.backends.onnx.step import onnx_step
 
     runtime = import_extra("onnxruntime", "onnx")
     options = runtime.SessionOptions()
     options.intra_op_num_threads = 1
-    session, rng = (
-        runtime.InferenceSession(onnx_step(_request(model)), options),
-        np.random.default_rng(0),
-    )
+    session = runtime.InferenceSession(onnx_step(_request(model)), options)
+    rng = np.random.default_rng(0)
     feed = {
         x.name: rng.standard_normal(x.shape, np.float32) * (x.name != "state")
         for x in session.get_inputs()
@@ -71,21 +69,21 @@ def _in_onnx(model: str, seconds: float) -> Run:
     )
 
 
-def _chunks(stream: Stream, ref: Signal | Block, mic: Signal, rate: int) -> Iterator[Run]:
+def _chunks(stream: Stream, ref: Signal | Block, mic: Signal, rate: int) -> Iterator[Task]:
     size = rate // 100
     for at in range(0, len(mic) - size + 1, size):
         yield functools.partial(stream.process, ref[at : at + size], mic[at : at + size])
 
 
-def _in_chunks(ref: Signal | Block, mic: Signal, rate: int, **options: Any) -> Run:
+def _in_chunks(ref: Signal | Block, mic: Signal, rate: int, **options: Any) -> Task:
     stream = Stream(rate, ref_channels=ref.ndim, **options)
     chunks = list(_chunks(stream, ref, mic, rate))
     return lambda: [call() for call in (stream.reset, *chunks)]
 
 
-def _runs(model: str, ref: Signal, mic: Signal, seconds: float) -> dict[str, Run]:
+def _runs(model: str, ref: Signal, mic: Signal, seconds: float) -> dict[str, Task]:
     config = load_model(model).config
-    runs: dict[str, Run] = {
+    runs: dict[str, Task] = {
         "C": _in_c(model, ref, mic),
         "cancel": functools.partial(cancel, ref, mic, model=model),
         "Stream": _in_chunks(ref, mic, SCENE_RATE, model=model),
@@ -109,6 +107,41 @@ def _grid(title: str, cells: dict[tuple[str, str], str]) -> Table:
     ]
 
 
+def _load(
+    model: str, factor: float, peak: float, ref: Signal, mic: Signal, config: ConfigDict
+) -> dict[str, str]:
+    """`factor` is the C's real-time factor, and `peak` the core's multiply-adds a second."""
+
+    def fresh_chunks(samples: int) -> Iterator[Task]:
+        return _chunks(Stream(model=model), ref[:samples], mic[:samples], SCENE_RATE)
+
+    alone = [timed(chunk) for _ in range(config.rounds) for chunk in fresh_chunks(len(mic))]
+    streams = [fresh_chunks(2 * SCENE_RATE) for _ in range(config.streams)]
+    shared = [timed(chunk) for turn in zip(*streams, strict=True) for chunk in turn]
+    work, (library, size) = multiply_adds_per_second(model), _exported(model)
+    return {
+        "Real-time factor of the C": f"{factor:.4f}",
+        "Million multiply-adds a second": f"{work / 1e6:.0f}",
+        f"Share of the core's {peak / 1e9:.0f} billion": f"{work / factor / peak:.0%}",
+        "10 ms chunk, 99.9th percentile (ms)": f"{1000 * np.percentile(alone, 99.9):.2f}",
+        f"Real-time factor each, {config.streams} streams": f"{100 * np.mean(shared):.4f}",
+        "nkf.c (kB)": f"{size / 1e3:.0f}",
+        "State (kB)": f"{library.nkf_state_size() / 1e3:.0f}",
+    }
+
+
+def _peer_table(config: ConfigDict, aec3: Task, ref: Signal, mic: Signal) -> Table:
+    others = {
+        name.partition(":")[0]: functools.partial(peers.find_peer(name).process, ref, mic)
+        for name in config.get("peers", ("aec3", "speex"))
+    }
+    rows = [
+        [name, f"{seconds / config.seconds:.4f}", f"{ratio:.2f}"]
+        for name, (seconds, ratio) in against(aec3, others, config.rounds).items()
+    ]
+    return [["Peer", "Real-time factor", "× AEC3"], *rows]
+
+
 def speed_tables(config: ConfigDict) -> list[Table]:
     models, seconds, rounds = config.models, config.seconds, config.rounds
     scene = demo_scene(seconds)
@@ -122,56 +155,19 @@ def speed_tables(config: ConfigDict) -> list[Table]:
     wide_runs = {
         ("Stream, 48 kHz", model): _in_chunks(*wide, _FULL_BAND, model=model) for model in models
     }
-    others = {
-        name.partition(":")[0]: functools.partial(peers.find_peer(name).process, ref, mic)
-        for name in config.get("peers", ("aec3", "speex"))
-    }
     for run in runs.values():
         run()
     aec3 = functools.partial(peers.aec3, ref, mic)
-    times = against(aec3, runs, rounds) | against(
-        functools.partial(peers.aec3, *wide, _FULL_BAND), wide_runs, rounds
-    )
-    peer_rows = [
-        [name, f"{t / seconds:.4f}", f"{ratio:.2f}"]
-        for name, (t, ratio) in against(aec3, others, rounds).items()
-    ]
+    wide_aec3 = functools.partial(peers.aec3, *wide, _FULL_BAND)
+    times = against(aec3, runs, rounds) | against(wide_aec3, wide_runs, rounds)
+    ratios = {key: f"{ratio:.2f}" for key, (_, ratio) in times.items()}
 
-    peak = core_peak()
-    facts: dict[tuple[str, str], str] = {}
+    peak, load = core_peak(), dict[tuple[str, str], str]()
     for model in models:
-        chunk_times = [
-            timed(c)
-            for _ in range(rounds)
-            for c in _chunks(Stream(model=model), ref, mic, SCENE_RATE)
-        ]
-        streams = [
-            _chunks(Stream(model=model), ref[: 2 * SCENE_RATE], mic[: 2 * SCENE_RATE], SCENE_RATE)
-            for _ in range(config.streams)
-        ]
-        shared = [timed(chunk) for turn in zip(*streams, strict=True) for chunk in turn]
-        work, factor, (library, size) = (
-            multiply_adds_per_second(model),
-            times["C", model][0] / seconds,
-            _exported(model),
-        )
-        facts |= {
-            ("Real-time factor of the C", model): f"{factor:.4f}",
-            ("Million multiply-adds a second", model): f"{work / 1e6:.0f}",
-            (f"Share of the core's {peak / 1e9:.0f} billion", model): f"{work / factor / peak:.0%}",
-            (
-                "10 ms chunk, 99.9th percentile (ms)",
-                model,
-            ): f"{1000 * np.percentile(chunk_times, 99.9):.2f}",
-            (
-                f"Real-time factor each, {config.streams} streams",
-                model,
-            ): f"{100 * np.mean(shared):.4f}",
-            ("nkf.c (kB)", model): f"{size / 1e3:.0f}",
-            ("State (kB)", model): f"{library.nkf_state_size() / 1e3:.0f}",
-        }
-    ratios = _grid(
-        f"Time over AEC3's, {' '.join(target_flags())}",
-        {key: f"{value[1]:.2f}" for key, value in times.items()},
-    )
-    return [ratios, _grid("Load", facts), [["Peer", "Real-time factor", "× AEC3"], *peer_rows]]
+        facts = _load(model, times["C", model][0] / seconds, peak, ref, mic, config)
+        load |= {(name, model): text for name, text in facts.items()}
+    return [
+        _grid(f"Time over AEC3's, {' '.join(target_flags())}", ratios),
+        _grid("Load", load),
+        _peer_table(config, aec3, ref, mic),
+    ]

@@ -37,19 +37,9 @@ def _training_table(configs: ConfigDict, speech: str, folder: Path) -> Table:
         train(config, folder / name)
         last = workdirs.read_records(folder / name / journal.NAME)[-1]
         frames = stage.scenes * stage.bins * stage.seconds * SCENE_RATE / config.model.hop
-        speed, shape = (
-            last["steps_per_second"],
-            f"{stage.scenes} × {stage.bins} × {stage.seconds:g}",
-        )
-        rows.append(
-            [
-                name,
-                shape,
-                f"{speed:.1f}",
-                f"{speed * frames:,.0f}",
-                f"{last['data_wait_share']:.1%}",
-            ]
-        )
+        speed, waiting = last["steps_per_second"], last["data_wait_share"]
+        shape = f"{stage.scenes} × {stage.bins} × {stage.seconds:g}"
+        rows.append([name, shape, f"{speed:.1f}", f"{speed * frames:,.0f}", f"{waiting:.1%}"])
     return rows
 
 

@@ -38,7 +38,7 @@ class Bands(NamedTuple):
         spans = (slice(*np.flatnonzero(group.any(axis=1))[[0, -1]] + [0, 1]) for group in groups)
         return jnp.hstack([matmul(x[:, s], g[s]) for g, s in zip(groups, spans, strict=True)])
 
-    def spread(self, x: Float[Array, "features all_bands"]) -> Float[Array, "features all_bins"]:
+    def to_bins(self, x: Float[Array, "features all_bands"]) -> Float[Array, "features all_bins"]:
         return _within_scenes(x, self.spreading)
 
 

@@ -12,7 +12,7 @@ from nkf_jax.filters.learned_kalman.background import NoiseFloor
 from nkf_jax.filters.learned_kalman.belief import Belief, Prediction, Taps
 from nkf_jax.filters.learned_kalman.levels import Powers, Synchrony
 
-Value = Float[Array, "*bins"]
+Feature = Float[Array, "*bins"]
 
 
 class Hindsight(NamedTuple):
@@ -27,25 +27,25 @@ class Hindsight(NamedTuple):
 class Features(NamedTuple):
     """In the order of the network's inputs. Up to `ref_recent`, log powers over their level."""
 
-    newest_tap: Value
-    second_tap: Value
-    last_tap: Value
-    ref_lingering: Value
-    mic: Value
-    echo: Value
-    error: Value
-    tail_echo: Value
-    out_recent: Value
-    noise_floor: Value
-    echo_variance: Value
-    path: Value
-    ref_recent: Value
-    error_in_phase: Value
-    error_in_quadrature: Value
-    error_along_trend: Value
-    bin_synchrony: Value
-    spectrum_synchrony: Value
-    mean_error: Value
+    newest_tap: Feature
+    second_tap: Feature
+    last_tap: Feature
+    ref_lingering: Feature
+    mic: Feature
+    echo: Feature
+    error: Feature
+    tail_echo: Feature
+    out_recent: Feature
+    noise_floor: Feature
+    echo_variance: Feature
+    path: Feature
+    ref_recent: Feature
+    error_in_phase: Feature
+    error_in_quadrature: Feature
+    error_along_trend: Feature
+    bin_synchrony: Feature
+    spectrum_synchrony: Feature
+    mean_error: Feature
 
 
 COUNT, OUTPUT_COUNT = len(Features._fields), 3

@@ -96,7 +96,7 @@ def build(
         )
         envelopes = band_map.pool(bins.ref_envelope[None])
         bins = bins._replace(
-            context=band_map.spread(context),
+            context=band_map.to_bins(context),
             ref_envelope=scene_means(envelopes, layout.scenes, layout.bins // layout.scenes)[0],
         )
         suppress = layout.over_bins(_suppress)

@@ -85,8 +85,8 @@ class Synchrony(NamedTuple):
     covariances: Float[Array, " 2"]
 
     def correlations(self) -> Float[Array, " 2"]:
-        spread = self.variances + 0.01
-        return self.covariances * lax.rsqrt(spread[0] * spread[1:])
+        variances = self.variances + 0.01
+        return self.covariances * lax.rsqrt(variances[0] * variances[1:])
 
 
 def no_synchrony() -> Synchrony:

@@ -28,7 +28,7 @@ _POOLED = (
 _INPUTS = len(_POOLED) + 17
 
 
-class Sizes(NamedTuple):
+class Widths(NamedTuple):
     bands: int
     band_hidden: int
     spectrum_hidden: int
@@ -47,22 +47,22 @@ class Context(NamedTuple):
     spectrum_memory: Float[Array, "scenes spectrum_hidden"]
 
 
-def init(sizes: Sizes, scenes: int) -> Context:
+def init(widths: Widths, scenes: int) -> Context:
     band = Band(no_level(), no_level(), jnp.zeros(()))
     return Context(
-        bands=for_each(band, scenes * sizes.bands),
-        band_memory=jnp.zeros((sizes.band_hidden, scenes * sizes.bands)),
-        spectrum_memory=jnp.zeros((scenes, sizes.spectrum_hidden)),
+        bands=for_each(band, scenes * widths.bands),
+        band_memory=jnp.zeros((widths.band_hidden, scenes * widths.bands)),
+        spectrum_memory=jnp.zeros((scenes, widths.spectrum_hidden)),
     )
 
 
-def init_params(sizes: Sizes, key: Array) -> Params:
+def init_params(widths: Widths, key: Array) -> Params:
     band_key, spectrum_key = jax.random.split(key)
-    memory, inputs = jnp.zeros(sizes.band_hidden), jnp.zeros(_INPUTS)
+    memory, inputs = jnp.zeros(widths.band_hidden), jnp.zeros(_INPUTS)
     return {
-        "band": BandNetwork(sizes.head).init(band_key, memory, inputs)["params"],
+        "band": BandNetwork(widths.head).init(band_key, memory, inputs)["params"],
         "spectrum": init_spectrum_params(
-            spectrum_key, sizes.head, sizes.spectrum_hidden, (MESSAGE, sizes.bands)
+            spectrum_key, widths.head, widths.spectrum_hidden, (MESSAGE, widths.bands)
         ),
     }
 
@@ -87,7 +87,7 @@ def _hear_band(
 
 
 def step(
-    sizes: Sizes,
+    widths: Widths,
     layout: Layout,
     pace: float,
     params: Params,
@@ -97,7 +97,7 @@ def step(
     cues: Cues,
 ) -> tuple[Context, Float[Array, "head all_bands"]]:
     """`powers` are the reference's and the microphone's, from every bin."""
-    overall = functools.partial(scene_means, scenes=layout.scenes, count=sizes.bands)
+    overall = functools.partial(scene_means, scenes=layout.scenes, count=widths.bands)
     bands, loudness = layout.over_bins(functools.partial(_hear_band, pace))({}, state.bands, powers)
     levels = jnp.stack([bands.ref_level.power, bands.mic_level.power])
     echo_and_error = pooled[_POOLED.index("echo") : _POOLED.index("error") + 1]
@@ -106,15 +106,15 @@ def step(
         loudness,
         log_feature(levels / (overall(levels) + TINY)),
         overall(jnp.concatenate([loudness, echo_and_error, pooled[-1:]])),
-        jnp.repeat(jnp.stack(cues).reshape(len(cues), -1), sizes.bands, axis=1),
-        jnp.tile(jnp.linspace(-1, 1, sizes.bands), layout.scenes)[None],
+        jnp.repeat(jnp.stack(cues).reshape(len(cues), -1), widths.bands, axis=1),
+        jnp.tile(jnp.linspace(-1, 1, widths.bands), layout.scenes)[None],
     ]
     inputs.append(inputs[-1] ** 2)
-    band_network = layout.over_bins(functools.partial(run, BandNetwork(sizes.head)))
+    band_network = layout.over_bins(functools.partial(run, BandNetwork(widths.head)))
     band_memory, own, messages = band_network(
         params["band"], state.band_memory, jnp.concatenate(inputs)
     )
     spectrum_memory, shared = hear_spectrum(
-        params["spectrum"], sizes.head, state.spectrum_memory, messages
+        params["spectrum"], widths.head, state.spectrum_memory, messages
     )
     return Context(bands, band_memory, spectrum_memory), own + shared

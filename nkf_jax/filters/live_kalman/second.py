@@ -125,7 +125,7 @@ def build(
     design = Design(
         Taps(taps, tail_taps, tail_spacing, layout.ref_channels), width, hidden, head, pace
     )
-    sizes = context.Sizes(bands, band_hidden, spectrum_hidden, head)
+    widths = context.Widths(bands, band_hidden, spectrum_hidden, head)
     band_map = make_bands(layout, bands, mel_scale)
     bins_per_scene = layout.bins // layout.scenes
 
@@ -137,14 +137,14 @@ def build(
             background=jnp.zeros(layout.bins),
             ref_envelope=jnp.zeros(layout.bins),
             deaf_below=jnp.zeros(layout.bins),
-            context=context.init(sizes, layout.scenes),
+            context=context.init(widths, layout.scenes),
         )
 
     def init_params(key: Array) -> Params:
         bin_key, suppressor_key, context_key = jax.random.split(key, 3)
         return {
             **one_bin.init_params(design, bin_key, suppressor_key),
-            **context.init_params(sizes, context_key),
+            **context.init_params(widths, context_key),
         }
 
     def survey(frame: Frame[Planes]) -> Float[Array, "2 bands"]:
@@ -166,13 +166,13 @@ def build(
         cues = frame.cues or Cues.none()
         powers = survey(frame) if frame.survey is None else frame.survey
         bands_state, band_context = context.step(
-            sizes, layout, pace, params, state.context, powers, pooled[:-1], cues
+            widths, layout, pace, params, state.context, powers, pooled[:-1], cues
         )
 
         mic_power, expected = scene_means(loudness, layout.scenes, bins_per_scene)
         ceiling = jnp.maximum(_DEAF * expected, state.deaf_below)
         guidance = Guidance(
-            context=band_map.spread(band_context),
+            context=band_map.to_bins(band_context),
             caution=jnp.repeat(cues.caution.ravel(), bins_per_scene),
             deaf=mic_power < ceiling,
         )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from nkf_jax.pipeline.aligner.envelopes import Envelopes, stands_out
 from nkf_jax.pipeline.aligner.geometry import MAX_DELAY_SECONDS, Geometry
 
-PATIENCE_SECONDS = 0.4
+_LISTENING_SECONDS = 0.4
 """Of sound in the microphone."""
 _OPENING = 6
 """Blocks in which the reference has not shown its floor yet."""
@@ -47,6 +47,6 @@ def step(geometry: Geometry, state: Caution, heard: Envelopes) -> tuple[Caution,
     again = ref_power > _LOUDER * state.loudest
     listened = jnp.where(again, 0, state.listened + geometry.seconds * (expected & sounding))
     waited = jnp.where(again, 0, state.waited + geometry.seconds * expected)
-    trying = (listened < PATIENCE_SECONDS) & (waited < MAX_DELAY_SECONDS + PATIENCE_SECONDS)
+    trying = (listened < _LISTENING_SECONDS) & (waited < MAX_DELAY_SECONDS + _LISTENING_SECONDS)
     loudest = jnp.where(trying, jnp.maximum(state.loudest, ref_power), state.loudest)
     return Caution(listened, waited, loudest), expected & trying

@@ -60,10 +60,8 @@ def _onset(old: Envelope, powers: Float[Array, " bands"]) -> Float[Array, " band
 def step(geometry: Geometry, state: Envelopes, powers: Float[Array, "2 bins"]) -> Envelopes:
     ref, mic = jnp.unstack(matmul(powers, _bands(geometry)))
     ref_onset, mic_onset = _onset(state.ref, ref), _onset(state.mic, mic)
-    ref_onsets, memory = (
-        _remember(state.ref_onsets, ref_onset),
-        1 - (1 - _ONSET_MEMORY) * ref_onset.max(),
-    )
+    ref_onsets = _remember(state.ref_onsets, ref_onset)
+    memory = 1 - (1 - _ONSET_MEMORY) * ref_onset.max()
     # An onset that no sound of the reference's could have caused is no evidence either way.
     answerable = mic_onset * ref_onsets.max(axis=1)
     return Envelopes(

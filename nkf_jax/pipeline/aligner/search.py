@@ -31,7 +31,7 @@ class Peak(NamedTuple):
     height: Float[Array, ""]
     """Signed."""
     prominence: Float[Array, ""]
-    """Its height over the correlation's spread."""
+    """Its height over the correlation's mean magnitude."""
 
 
 class Search(NamedTuple):
@@ -60,9 +60,8 @@ def _near(geometry: Geometry, lag: Float[Array, ""], reach: float) -> Bool[Array
 
 
 def height_near(geometry: Geometry, cross: Planes, lag: Float[Array, ""]) -> Float[Array, ""]:
-    heights = abs(correlation(geometry, row(cross, geometry.partition_of(lag)))) / _overlap(
-        geometry
-    )
+    values = correlation(geometry, row(cross, geometry.partition_of(lag)))
+    heights = abs(values) / _overlap(geometry)
     return jnp.max(jnp.where(_near(geometry, lag, geometry.lags(SAME_PEAK_SECONDS)), heights, 0))
 
 
@@ -70,10 +69,10 @@ def agreement(geometry: Geometry, fresh: Planes, peak: Peak) -> Float[Array, ""]
     """How far one frame's correlation stands out at the peak, or near it if the path moves."""
     values = correlation(geometry, row(fresh, geometry.partition_of(peak.lag)))
     middle = abs(geometry.offsets) < 0.66 * geometry.bins
-    spread = jnp.sqrt(jnp.sum(middle * values**2) / int(middle.sum())) + TINY
+    deviation = jnp.sqrt(jnp.sum(middle * values**2) / int(middle.sum())) + TINY
     steady = jnp.max(jnp.where(_near(geometry, peak.lag, 1), jnp.sign(peak.height) * values, 0))
     moving = jnp.max(jnp.where(_near(geometry, peak.lag, geometry.lags(0.001)), abs(values), 0))
-    return jnp.maximum(steady / spread, moving / spread - 1.5)
+    return jnp.maximum(steady / deviation, moving / deviation - 1.5)
 
 
 def _highest(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> Peak:

@@ -62,10 +62,8 @@ def _rivals(geometry: Geometry, state: Tracker, rival: Search, lead: float) -> B
 
 def _guess(geometry: Geometry, state: Tracker) -> Float[Array, ""]:
     """The likeliest lag while none is proven. It errs early, which a filter's taps can cover."""
-    (partition, likeness), peak = (
-        envelopes.onset_delay(geometry, state.envelopes),
-        state.patient.peak,
-    )
+    partition, likeness = envelopes.onset_delay(geometry, state.envelopes)
+    peak = state.patient.peak
     needed = _PROMINENT * jnp.where(state.patient.support > 3, 1.0, _STRIKING)
     agrees = (likeness < 0.5) | (abs(peak.lag / geometry.bins - partition) < 1.5)
     by_onsets = jnp.where(likeness > 0.5, (partition - 0.75) * geometry.bins, 0)
@@ -123,9 +121,8 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
         quick, patient, found = state.quick, state.patient, old.found > 0
         quick_rival = _rivals(geometry, state, quick, _QUICK_LEAD)
         quick_wins = quick_rival & (quick.support > _CONVINCING)
-        patient_wins = _rivals(geometry, state, patient, _PATIENT_LEAD) & (
-            patient.support > _CONVINCING
-        )
+        patient_rival = _rivals(geometry, state, patient, _PATIENT_LEAD)
+        patient_wins = patient_rival & (patient.support > _CONVINCING)
         jumps = quick_wins | patient_wins
         creeps = abs(patient.peak.lag - old.echo.lag) <= geometry.lags(search.SAME_PEAK_SECONDS)
         echo = choose(
