@@ -32,6 +32,7 @@ def get_config() -> ConfigDict:
         "band_hidden": 32,
         "spectrum_hidden": 64,
     }
+    config.after_training = {"masking_threshold": 0.6, "lenience": 0.1}
     config.data.update(voices="", voices_share=0.3, low_bin_bias=1.7, reuse=10, pool=24)
     config.data.live = {
         "share": 0.65,
@@ -71,5 +72,6 @@ def get_config() -> ConfigDict:
     config.optimizer.update(
         learning_rate=5e-3, decay_steps=12000, weight_decay=0.07, clip_norm=0.1, updates_per_step=4
     )
+    config.optimizer.average_steps = 100
     config.validation.update(every=500, scenes=64, seconds=8.0, headset=False)
     return config

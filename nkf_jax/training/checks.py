@@ -8,8 +8,9 @@ from ml_collections import ConfigDict
 
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import InputError
-from nkf_jax.filters.lookup import make_layout
+from nkf_jax.filters.lookup import make_filter, make_layout
 from nkf_jax.training.batches import Stage, stages
+from nkf_jax.training.defaults import exported_model
 from nkf_jax.training.losses import LOSSES
 from nkf_jax.training.step import SCANS
 from nkf_jax.weights.limits import check_sizes
@@ -27,8 +28,12 @@ def check_config(config: ConfigDict) -> None:
         value = functools.reduce(operator.getitem, key.split("."), config)
         if not value > 0:
             raise InputError(f"{key} must be above 0, not {value}")
-    if config.seed < 0:
-        raise InputError(f"seed must not be negative, not {config.seed}")
+    for key, value in (
+        ("seed", config.seed),
+        ("optimizer.average_steps", config.optimizer.average_steps),
+    ):
+        if value < 0:
+            raise InputError(f"{key} must not be negative, not {value}")
     if not 0 <= config.optimizer.warmup_steps < config.optimizer.decay_steps:
         raise InputError("optimizer.warmup_steps must be from 0 to under optimizer.decay_steps")
     if config.backend not in ("auto", *SCANS):
@@ -37,8 +42,11 @@ def check_config(config: ConfigDict) -> None:
         raise InputError(f"loss.name must be one of {', '.join(LOSSES)}, not {config.loss.name!r}")
     if config.loss.get("segment_frames", 1) < 1:
         raise InputError(f"loss.segment_frames must be above 0, not {config.loss.segment_frames}")
-    check_sizes(config.model.to_dict())
-    layout = make_layout(config.model.to_dict())
+    if trained := set(config.get("after_training", ())) & set(config.model):
+        raise InputError(f"after_training: {min(trained)} is already set in model")
+    check_sizes(model := exported_model(config))
+    layout = make_layout(model)
+    make_filter(model, layout)
 
     starts = list(config.curriculum.start)
     if any(len(config.curriculum[name]) != len(starts) for name in Stage._fields):

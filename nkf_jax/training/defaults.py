@@ -6,6 +6,8 @@ from typing import Any
 from flax import traverse_util
 from ml_collections import ConfigDict
 
+from nkf_jax.files.workdirs import plain
+
 _OPTIONAL = {
     "backend": "jax",
     "data.voices": "",
@@ -15,6 +17,7 @@ _OPTIONAL = {
     "data.stereo.start": 0,
     "data.stereo.every": 0,
     "optimizer.weight_decay": 0.0,
+    "optimizer.average_steps": 0,
     "optimizer.updates_per_step": 1,
     "validation.headset": True,
 }
@@ -31,3 +34,9 @@ def with_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def completed(config: ConfigDict) -> ConfigDict:
     return ConfigDict(with_defaults(config.to_dict()))
+
+
+def exported_model(config: ConfigDict) -> dict[str, Any]:
+    """The model's settings as its weights file holds them."""
+    settings = plain(config)
+    return settings["model"] | settings.get("after_training", {})

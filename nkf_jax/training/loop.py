@@ -26,7 +26,7 @@ from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batch, make_batches, prefetch
 from nkf_jax.training.checkpoints import Best, Snapshot
 from nkf_jax.training.checks import check_config
-from nkf_jax.training.defaults import completed, with_defaults
+from nkf_jax.training.defaults import completed, exported_model, with_defaults
 from nkf_jax.training.first_release import as_begun
 from nkf_jax.training.journal import Journal
 from nkf_jax.training.step import StepMetrics, init_state
@@ -34,7 +34,7 @@ from nkf_jax.training.validation import make_validator
 from nkf_jax.weights import archive
 from nkf_jax.weights.find import WORKDIR_NAME
 
-FREE_KEYS = ("steps", "distributed", "backend")
+FREE_KEYS = ("steps", "distributed", "backend", "after_training")
 """What may differ when a run resumes."""
 
 
@@ -142,10 +142,10 @@ def _run(
         saves = step % config.checkpoint_every == 0 or last
         # The first checkpoint must have weights to export.
         if step % config.validation.every == 0 or last or (saves and not np.isfinite(best.loss)):
-            record |= validate(jax.device_get(state.params))
+            record |= validate(jax.device_get(state.settled_params))
             if record["validation_loss"] < float(best.loss):
                 loss = meshes.replicate(mesh, np.float32(record["validation_loss"]))
-                best = Best(state.step, loss, state.params)
+                best = Best(state.step, loss, state.settled_params)
         if record and journal:
             journal.write(step, record)
             shown |= {
@@ -173,7 +173,7 @@ def _export(config: ConfigDict, best: Best, workdir: Path) -> None:
         "validation_loss": float(best.loss),
         "versions": {name: metadata.version(name) for name in ("jax", "flax", "optax")},
     }
-    model = archive.Model(settings["model"], jax.device_get(best.params), provenance)
+    model = archive.Model(exported_model(config), jax.device_get(best.params), provenance)
     archive.save(workdir / WORKDIR_NAME, model)
 
 

@@ -18,6 +18,7 @@ from nkf_jax.errors import InputError
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import make_filter, make_layout
 from nkf_jax.filters.protocol import Filter, Frame, Params, State, choose, scan
+from nkf_jax.training.averaging import Average, averaging
 from nkf_jax.training.batches import Batch
 from nkf_jax.training.frames import batch_frames, batch_layout
 from nkf_jax.training.losses import LOSSES, Wanted
@@ -31,6 +32,12 @@ class TrainState(NamedTuple):
     optimizer: Any
     skipped: Int[Array, ""]
     """Steps left out because their loss or gradient was not finite."""
+
+    @property
+    def settled_params(self) -> Params:
+        """What is validated and exported."""
+        last = self.optimizer[-1]
+        return last.params if isinstance(last, Average) else self.params
 
 
 class StepMetrics(NamedTuple):
@@ -62,8 +69,11 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
         )
     else:
         raise InputError(f"optimizer.name must be adam or muon, not {config.name!r}")
+    span = config.average_steps * config.updates_per_step
     return optax.chain(
-        optax.clip_by_global_norm(config.clip_norm), optax.contrib.split_real_and_imaginary(update)
+        optax.clip_by_global_norm(config.clip_norm),
+        optax.contrib.split_real_and_imaginary(update),
+        *([averaging(span)] if span else []),
     )
 
 

@@ -4,7 +4,9 @@ import shutil
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+from ml_collections import ConfigDict
 
 import nkf_jax
 from configs import default, meta_af, smoke
@@ -16,7 +18,7 @@ from nkf_jax.filters.protocol import Filter, Frame, scan
 from nkf_jax.training import losses
 from nkf_jax.training.batches import make_batches
 from nkf_jax.training.defaults import completed
-from nkf_jax.training.step import init_state, limit_backward, train_step
+from nkf_jax.training.step import TrainState, init_state, limit_backward, make_optimizer, train_step
 from nkf_jax.weights.load import load_model
 from tests.helpers import complex_normal, curve, kill_when, quick_jit, run, scene
 
@@ -73,6 +75,50 @@ def test_steps_can_be_raised_and_nothing_else_changed(finished, tmp_path):
     _, error = run(*COMMAND, "--workdir", tmp_path, "--config.loss.floor=0.5", status=1)
     assert "loss.floor is 0.0001 there and 0.5 here" in error.splitlines()[-1]
     assert "Traceback" not in error
+
+
+def test_settings_for_after_training_are_checked_and_reach_only_the_weights(tmp_path):
+    config = smoke.get_config()
+    config.update(steps=2, checkpoint_every=2)
+    config.validation.scenes = 1
+    taps = config.model.taps
+    for settings, message in [({"taps": taps}, "taps is already set"), ({"x": 1}, "argument 'x'")]:
+        with pytest.raises(InputError, match=message):
+            nkf_jax.train(ConfigDict(config.to_dict() | {"after_training": settings}), tmp_path)
+    assert not any(tmp_path.iterdir())
+    del config.model["taps"]
+    nkf_jax.train(config, tmp_path)
+    before = load_model(tmp_path)
+    config.after_training = {"taps": taps}
+    nkf_jax.train(config, tmp_path)
+    assert load_model(tmp_path).config == before.config | {"taps": taps} != before.config
+    jax.tree.map(np.testing.assert_array_equal, load_model(tmp_path).params, before.params)
+
+
+def test_the_running_mean_follows_its_formula_and_leaves_training_alone():
+    config = completed(smoke.get_config())
+    config.optimizer.update(warmup_steps=0, learning_rate=0.1)
+    gradients = complex_normal(np.random.default_rng(0), 100, 3)
+
+    def descend(average_steps):
+        config.optimizer.average_steps = average_steps
+        optimizer, params = make_optimizer(config.optimizer), {"w": jnp.ones(3, jnp.complex64)}
+
+        def step(state, gradient):
+            changes, inner = optimizer.update({"w": gradient}, state.optimizer, state.params)
+            params = optax.apply_updates(state.params, changes)
+            return state._replace(params=params, optimizer=inner), params["w"]
+
+        zero = jnp.zeros((), jnp.int32)
+        return jax.lax.scan(step, TrainState(zero, params, optimizer.init(params), zero), gradients)
+
+    (plain, path), (averaged, same_path) = descend(0), descend(5)
+    np.testing.assert_allclose(path, same_path, rtol=1e-6)
+    assert plain.settled_params is plain.params
+    mean = 0
+    for count, values in enumerate(np.asarray(path)):
+        mean += max(1 / 5, 10 / (10 + count)) * (values - mean)
+    np.testing.assert_allclose(averaged.settled_params["w"], mean, rtol=1e-4)
 
 
 def test_a_damaged_checkpoint_or_a_busy_workdir_is_refused(finished, tmp_path):

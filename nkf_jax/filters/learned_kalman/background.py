@@ -42,8 +42,9 @@ def follow_background(
 
     Steady distortion has a floor too, but only noise is passed in the far end's pauses.
     """
+    background, floor, gain = lax.stop_gradient((background, floor, gain))
     # Until the filter has settled, it lets echo through as well.
-    passed = jnp.where(mic_level.heard_for(30), floor.power * lax.stop_gradient(gain) ** 2, 0.0)
+    passed = jnp.where(mic_level.heard_for(30), floor.power * gain**2, 0.0)
     return jnp.minimum(jnp.maximum(background, passed), floor.power)
 
 
@@ -51,13 +52,6 @@ def gain_down_to(power: Float[Array, ""], error: Planes) -> Float[Array, ""]:
     return lax.stop_gradient(jnp.sqrt(jnp.minimum(power / (error.power() + TINY), 1.0)))
 
 
-def keep_background(
-    background: Float[Array, ""],
-    floor: NoiseFloor,
-    mic_level: Level,
-    error: Planes,
-    gain: Float[Array, ""],
-) -> tuple[Float[Array, ""], Planes]:
-    """The next background, and the output. Any less would make the noise pump with the far end."""
-    background = follow_background(*lax.stop_gradient((background, floor)), gain, mic_level)
-    return background, error.scale(jnp.maximum(gain, gain_down_to(background, error)))
+def above_background(error: Planes, gain: Float[Array, ""], background: Float[Array, ""]) -> Planes:
+    """The output. Any less would make the noise pump with the far end."""
+    return error.scale(jnp.maximum(gain, gain_down_to(background, error)))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman import bin as one_bin
-from nkf_jax.filters.learned_kalman.background import keep_background
+from nkf_jax.filters.learned_kalman.background import above_background, follow_background
 from nkf_jax.filters.learned_kalman.bands import make_bands, root_scale, scene_means
 from nkf_jax.filters.learned_kalman.belief import Posterior, Taps
 from nkf_jax.filters.learned_kalman.bin import Design, Heard, Learned
@@ -59,9 +59,8 @@ def _suppress(
     gain = one_bin.suppression_gain(
         params, powers, hindsight, posterior, evidence + bin_.context, mic
     )
-    return keep_background(
-        bin_.background, hindsight.noise_floor, powers.mic_level, posterior.prior_error, gain
-    )
+    background = follow_background(bin_.background, hindsight.noise_floor, gain, powers.mic_level)
+    return background, above_background(posterior.prior_error, gain, background)
 
 
 def build(

@@ -16,15 +16,21 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.averages import TINY
+from nkf_jax.errors import InputError
+from nkf_jax.filters.averages import TINY, smooth
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman import bin as one_bin
-from nkf_jax.filters.learned_kalman.background import gain_down_to, keep_background
+from nkf_jax.filters.learned_kalman.background import (
+    above_background,
+    follow_background,
+    gain_down_to,
+)
 from nkf_jax.filters.learned_kalman.bands import make_bands, mel_scale, scene_means
 from nkf_jax.filters.learned_kalman.belief import Taps
 from nkf_jax.filters.learned_kalman.bin import Design, Heard, Learned
 from nkf_jax.filters.learned_kalman.features import Features
-from nkf_jax.filters.live_kalman import context
+from nkf_jax.filters.live_kalman import context, masking
+from nkf_jax.filters.live_kalman.masking import Masking
 from nkf_jax.filters.protocol import (
     Cues,
     Draw,
@@ -53,6 +59,8 @@ class State(NamedTuple):
     deaf_below: Float[Array, " bins"]
     """A mute lasts through the far end's pauses, until the microphone passes this power."""
     context: context.Context
+    prominence: Float[Array, " scenes"]
+    """Of the near-end voice."""
 
 
 class Guidance(NamedTuple):
@@ -61,6 +69,7 @@ class Guidance(NamedTuple):
     context: Float[Array, " head"]
     caution: Float[Array, ""]
     deaf: Bool[Array, ""]
+    exposure: Float[Array, ""]
 
 
 def _listen(
@@ -80,6 +89,7 @@ def _listen(
 
 def _clean(
     design: Design,
+    mask: Masking,
     params: Params,
     heard: Heard,
     old: Learned,
@@ -87,7 +97,8 @@ def _clean(
     features: Features,
     guidance: Guidance,
     mic: Planes,
-) -> tuple[Learned, Float[Array, ""], Output[Planes]]:
+) -> tuple[Learned, Float[Array, ""], Output[Planes], Float[Array, ""]]:
+    """Also returns the background, and the voice's prominence."""
     inputs = jnp.concatenate([jnp.stack(features), guidance.context])
     learned, posterior, evidence = one_bin.adapt(design, params, heard, old, inputs, mic)
     powers, hindsight = heard.powers, learned.hindsight
@@ -98,14 +109,15 @@ def _clean(
     floor = jnp.where(powers.mic_level.heard_for(12), hindsight.noise_floor.power, 0.0)
     cautious = jnp.maximum(gain_down_to(floor, posterior.prior_error), _CAUTIOUS_GAIN)
     gain *= 1 - (1 - cautious) * guidance.caution
-    background, suppressed = keep_background(
-        old_background, hindsight.noise_floor, powers.mic_level, posterior.prior_error, gain
-    )
+    background = follow_background(old_background, hindsight.noise_floor, gain, powers.mic_level)
+    error, exposure = posterior.prior_error, guidance.exposure
+    suppressed = above_background(error, mask.eased(gain, exposure), background * exposure)
+    voice = masking.prominence(gain**2 * error.power(), hindsight.noise_floor.power, mic.power())
     # A deaf microphone says nothing about the path, and holds nothing to remove.
     return choose(
         guidance.deaf,
-        (old, old_background, Output(mic, mic)),
-        (learned, background, Output(posterior.out, suppressed)),
+        (old, old_background, Output(mic, mic), jnp.zeros(())),
+        (learned, background, Output(posterior.out, suppressed), voice),
     )
 
 
@@ -120,7 +132,12 @@ def build(
     bands: int = 24,
     band_hidden: int = 32,
     spectrum_hidden: int = 64,
+    masking_threshold: float = 0.0,
+    lenience: float = 0.0,
 ) -> Filter[State, Frame[Planes], Output[Planes]]:
+    if masking_threshold < 0 or not 0 <= lenience <= 1:
+        raise InputError("masking_threshold must be 0 or more, and lenience from 0 to 1")
+    mask = Masking(masking_threshold, lenience if masking_threshold else 0.0)
     pace = layout.hop_seconds / _PACE_SECONDS
     design = Design(
         Taps(taps, tail_taps, tail_spacing, layout.ref_channels), width, hidden, head, pace
@@ -138,6 +155,7 @@ def build(
             ref_envelope=jnp.zeros(layout.bins),
             deaf_below=jnp.zeros(layout.bins),
             context=context.init(widths, layout.scenes),
+            prominence=jnp.zeros(layout.scenes),
         )
 
     def init_params(key: Array) -> Params:
@@ -150,6 +168,12 @@ def build(
     def survey(frame: Frame[Planes]) -> Float[Array, "2 bands"]:
         ref = frame.ref.power().reshape(layout.ref_channels, -1).sum(axis=0)
         return band_map.pool(jnp.stack([ref, frame.mic.power()]))
+
+    def follow_voice(old: Float[Array, " scenes"], voice: Float[Array, " bins"]) -> Array:
+        if not mask.threshold:
+            return old
+        mean = scene_means(band_map.pool(voice[None]), layout.scenes, 1)[0]
+        return smooth(old, mean, masking.MEMORY**pace)
 
     def step(params: Params, state: State, frame: Frame[Planes]) -> tuple[State, Output[Planes]]:
         listen = layout.over_bins(functools.partial(_listen, design))
@@ -175,8 +199,10 @@ def build(
             context=band_map.to_bins(band_context),
             caution=jnp.repeat(cues.caution.ravel(), bins_per_scene),
             deaf=mic_power < ceiling,
+            exposure=jnp.repeat(mask.exposure(state.prominence), bins_per_scene),
         )
-        learned, background, output = layout.over_bins(functools.partial(_clean, design))(
+        clean = layout.over_bins(functools.partial(_clean, design, mask))
+        learned, background, output, voice = clean(
             params, heard, state.learned, state.background, features, guidance, frame.mic
         )
         ref_envelope = scene_means(pooled[-1:], layout.scenes, bins_per_scene)[0]
@@ -187,6 +213,7 @@ def build(
             ref_envelope=ref_envelope,
             deaf_below=jnp.where(guidance.deaf, jnp.minimum(ceiling, 10 * mic_power + TINY), 0.0),
             context=bands_state,
+            prominence=follow_voice(state.prominence, voice),
         )
         return state, output
 
