@@ -21,6 +21,7 @@ def get_config() -> ConfigDict:
             "recordings": "",
             "models": (
                 "default=default",
+                "realtime=realtime",
                 "paper=paper",
                 "tfdkf=tfdkf",
                 "pfdkf=pfdkf",

@@ -9,6 +9,7 @@ import runpy
 import shutil
 import sys
 
+import jax
 import numpy as np
 import pytest
 from ml_collections import ConfigDict
@@ -115,6 +116,21 @@ def test_format_1_weights_open_and_sound_the_same(weights, output, step):
     np.testing.assert_allclose(out[::50], np.load(FIXTURES / output), atol=1e-4)
 
 
+def sound(weights, channels):
+    ref, echo, near, _ = scene(2)
+    ref, mic = np.stack([ref, ref[::-1]][:channels], axis=1), echo + near
+    return nkf_jax.cancel(ref, mic, model=weights, delay=0)[::50]
+
+
+@pytest.mark.parametrize(
+    ("name", "channels"), [("default", 1), ("default", 2), ("realtime", 1), ("meta-af", 1)]
+)
+def test_the_second_releases_weights_sound_the_same(name, channels):
+    release = FIXTURES / "release-2"
+    expected = np.load(release / f"{name}-{channels}.npy")
+    np.testing.assert_allclose(sound(release / f"{name}.npz", channels), expected, atol=2e-4)
+
+
 def with_tuples(fields):
     return {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
 
@@ -127,6 +143,16 @@ def test_a_format_1_checkpoint_resumes(tmp_path):
     loss = curve(workdir, "validation_loss")
     assert loss[61] == pytest.approx(loss[60], rel=0.05)
     assert loss[61] != loss[60]
+
+
+def test_a_checkpoint_of_the_second_release_opens_whole(tmp_path):
+    stored = FIXTURES / "release-2" / "workdir"
+    workdir = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("*.npz"))
+    config = json.loads((workdir / "config.json").read_text(), object_hook=with_tuples)
+    nkf_jax.train(ConfigDict(config), workdir)
+    then, now = load_model(stored), load_model(workdir)
+    assert now.config == then.config
+    jax.tree.map(np.testing.assert_array_equal, now.params, then.params)
 
 
 def test_the_first_releases_smoke_run_resumes_from_todays_config(tmp_path):

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import soundfile
 
+from configs import stereo
 from nkf_jax import cancel
 from nkf_jax.data.stereo import picked_up_twice
+from nkf_jax.evaluation.metrics import mean_erle
 from nkf_jax.evaluation.systems import streamed
+from nkf_jax.evaluation.testsets import synthetic_sets
 from tests.helpers import DATA, hiss, in_room, needs_data, ratio
 
 pytestmark = needs_data
@@ -111,3 +114,13 @@ def test_two_loudspeakers_are_two_paths(model):
         assert score(played, played.T) > score(played, played.mean(axis=0)) + 3
     for played in (np.stack([talkers[0]] * 2), np.stack([talkers[0], 0 * near])):
         assert score(played, played.T) == pytest.approx(score(played, talkers[0]), abs=1)
+
+
+def test_correlated_loudspeakers_beat_a_mix_down_when_the_far_talker_changes():
+    config, speakers = stereo.get_config().synthetic, str(DATA / "LibriSpeech/test-clean")
+    config.update(far=speakers, near=speakers, rooms=str(DATA / "rooms/stereo"))
+    config.update(subsets=("Stereo-correlated",), scenes=6, seconds=16.0)
+    clips = [case.load() for case in synthetic_sets(config)[0].cases]
+    two = [mean_erle(clip, cancel(clip.ref, clip.mic, delay=0)) for clip in clips]
+    mixed = [mean_erle(clip, cancel(clip.mono_ref, clip.mic, delay=0)) for clip in clips]
+    assert np.mean(two) > np.mean(mixed) + 5
