@@ -2,7 +2,7 @@
 
     python -m experiments.benchmark
 
-About 3 minutes, on a machine that does nothing else. Add "long" to `parts` for 6- and 60-minute
+About 8 minutes, on a machine that does nothing else. Add "long" to `parts` for 6- and 60-minute
 files, and "browser" for WebAssembly in Chromium. docs/performance.md has the results.
 """
 

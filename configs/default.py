@@ -5,7 +5,8 @@
         --config.data.device.measured_rooms=ROOMS \
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
-The last four folders are optional; docs/model-card.md says what the shipped weights used.
+About two hours on one core, to a validation ERLE of about 20 dB. The last four folders are
+optional; docs/model-card.md says what the shipped weights used.
 """
 
 from ml_collections import ConfigDict

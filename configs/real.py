@@ -3,7 +3,7 @@
     python -m experiments.evaluate --config configs/real.py \
         --config.recordings='("blind=BLIND_SET","other=MORE_PAIRS")'
 
-About 4 minutes for 37 pairs. docs/evaluation.md has the results.
+It scores every row of Table 1, with files' look-ahead, and the two live models as streams too.
 """
 
 from ml_collections import ConfigDict

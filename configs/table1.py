@@ -4,7 +4,7 @@
     python -m experiments.evaluate --config configs/table1.py \
         [--config.released=nkf_epoch70.pt] [--config.dtln=DTLN]
 
-About an hour on one core. docs/evaluation.md has the results, and explains every key.
+About two hours on one core. docs/evaluation.md has the results, and explains every key.
 """
 
 from ml_collections import ConfigDict

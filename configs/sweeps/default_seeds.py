@@ -3,7 +3,8 @@
     python -m experiments.sweep --config configs/sweeps/default_seeds.py \
         --config.base.data.speech=data/LibriSpeech/train-clean-100
 
-Add the other folders of configs/default.py, under `base`. docs/model-card.md has the result.
+Add the other folders of configs/default.py, under `base`. About 70 minutes on one core;
+docs/model-card.md has the result.
 """
 
 from ml_collections import ConfigDict

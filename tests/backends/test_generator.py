@@ -142,7 +142,8 @@ def test_a_recurrence_that_is_reset_matches_jax_on_ragged_tiles(bins):
     inputs = jnp.asarray(RNG.standard_normal((12, bins), np.float32))
     assert 0 < (inputs[:, 0] > 0).sum() < 12
     expected, got = (run(filter_, {}, filter_.init(), inputs)[1] for run in (scan, native_scan))
-    np.testing.assert_allclose(got, expected, atol=2e-5)
+    # The recurrence amplifies the millionth by which the two tanh differ.
+    np.testing.assert_allclose(got, expected, atol=2e-4)
 
 
 def test_an_operation_that_the_generator_lacks_is_named():

@@ -17,6 +17,7 @@ from nkf_jax.filters.lookup import make_filter, make_layout
 from nkf_jax.filters.protocol import Frame, Output
 from nkf_jax.networks.statistics import Statistics
 from nkf_jax.training.batches import sample_bins
+from nkf_jax.training.defaults import exported_model
 from nkf_jax.training.recipes import as_config
 from nkf_jax.weights.find import SHIPPED
 from nkf_jax.weights.load import load_model
@@ -253,7 +254,7 @@ def test_step_keeps_the_shapes_of_state_and_frame(name, rate):
 
 def test_shipped_models_are_those_of_their_configs():
     for name in SHIPPED:
-        assert load_model(name).config == as_config(name).model.to_dict()
+        assert load_model(name).config == exported_model(as_config(name))
     assert protocol.count_values(load_model("paper").params) == 5302
     assert load_model("paper").params["gru_0"]["input_kernel"].dtype == np.complex64
     assert protocol.count_values(load_model("default").params) <= 100000

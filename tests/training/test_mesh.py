@@ -19,7 +19,14 @@ FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4"}
 
 
 def arguments(workdir, steps):
-    overrides = f"--config.steps={steps}", "--config.log_every=1", "--config.validation.scenes=1"
+    # At the smoke run's own rate, rounding errors grow to several per cent within 20 steps.
+    settings = (
+        f"steps={steps}",
+        "log_every=1",
+        "validation.scenes=1",
+        "optimizer.learning_rate=1e-3",
+    )
+    overrides = (f"--config.{setting}" for setting in settings)
     return "-m", "experiments.train", "--config=configs/smoke.py", "--workdir", workdir, *overrides
 
 
