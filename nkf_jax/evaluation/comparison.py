@@ -5,9 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from nkf_jax.data.example import demo_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.evaluation.metrics import LABELS
 from nkf_jax.evaluation.tables import Results
+from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.files import markup, plotting
 from nkf_jax.files.storage import write_text
 
@@ -17,15 +19,18 @@ _SHOWN = {
     "near end": ("aecmos_other",),
     "": ("pesq", "wer"),
 }
-_ROUNDS = 3
+_ROUNDS, _TIMED_SECONDS = 3, 10
 _COSTS = "Latency (ms)", "Parameters", "Real-time factor"
 
 
 def _real_time_factors(results: Results) -> list[float]:
-    """On the first scene, in interleaved rounds, each system at its best."""
-    test_set = results.test_sets[0]
-    case, times = test_set.cases[0], np.zeros((_ROUNDS, len(results.systems)))
-    clip = case.load()
+    """In interleaved rounds, each system at its best.
+
+    The scene is the benchmark's: on some recordings, AEC3 takes six times as long.
+    """
+    test_set, scene = results.test_sets[0], demo_scene(_TIMED_SECONDS)
+    case, clip = test_set.cases[0], Clip(scene.ref, scene.mic)
+    times = np.zeros((_ROUNDS, len(results.systems)))
     for row in times:
         for number, system in enumerate(results.systems):
             start = time.perf_counter()
