@@ -16,7 +16,6 @@ from configs import default_1
 
 def get_config() -> ConfigDict:
     config = default_1.get_config()
-    config.backend = "auto"
     config.steps = 12000
     config.checkpoint_every = 500
     config.model = {

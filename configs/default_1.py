@@ -5,7 +5,7 @@
         --config.data.device.measured_rooms=ROOMS \
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
-About two hours on one core, to a validation ERLE of about 18 dB. The last three folders are
+About an hour on one core, to a validation ERLE of about 18 dB. The last three folders are
 optional; docs/model-card.md says what the shipped weights used.
 """
 
@@ -16,6 +16,7 @@ from configs import paper
 
 def get_config() -> ConfigDict:
     config = paper.get_config()
+    config.backend = "auto"
     config.steps = 16000
     config.checkpoint_every = 200
     config.model = {
