@@ -1,12 +1,13 @@
 """One table and one plot of quality against cost."""
 
-import time
+import functools
 from pathlib import Path
 
 import numpy as np
 
 from nkf_jax.data.example import demo_scene
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.evaluation.benchmark.timing import timed
 from nkf_jax.evaluation.metrics import LABELS
 from nkf_jax.evaluation.tables import Results
 from nkf_jax.evaluation.testsets import Clip
@@ -30,13 +31,9 @@ def _real_time_factors(results: Results) -> list[float]:
     """
     test_set, scene = results.test_sets[0], demo_scene(_TIMED_SECONDS)
     case, clip = test_set.cases[0], Clip(scene.ref, scene.mic)
-    times = np.zeros((_ROUNDS, len(results.systems)))
-    for row in times:
-        for number, system in enumerate(results.systems):
-            start = time.perf_counter()
-            system.run(test_set, [case], [clip])
-            row[number] = time.perf_counter() - start
-    return (times.min(axis=0) * SCENE_RATE / len(clip.mic)).tolist()
+    runs = [functools.partial(system.run, test_set, [case], [clip]) for system in results.systems]
+    times = [[timed(run) for run in runs] for _ in range(_ROUNDS)]
+    return (np.min(times, axis=0) / _TIMED_SECONDS).tolist()
 
 
 def _columns(results: Results) -> dict[str, list[float]]:

@@ -1,7 +1,7 @@
 """While the near end talks, its voice masks both leftover echo and background noise.
 
 The suppressor can then be gentler, and the background need not be held up. Training leaves this
-out, since the networks would learn to undo it.
+out, so that the networks cannot learn to undo it.
 """
 
 from typing import NamedTuple
