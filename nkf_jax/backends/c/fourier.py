@@ -1,8 +1,7 @@
-"""Rewrites a function without complex numbers, and its real FFTs as two small matrix products.
+"""Rewrites a function without complex numbers, and its real FFTs in terms of whole rows.
 
-With size = a * b, sample n = n_a * b + n_b and bin k = k_b * a + k_a, the transform is a DFT over
-n_a, a twiddle, and a DFT over n_b. That takes more multiplications than a radix-2 FFT, but they
-run at the core's peak, on any vector width and for any size.
+The first stage is a matrix product, which leaves short DFTs that fill a vector each. Later stages
+join those, a few at a time, by plain arithmetic. So no shuffle is needed, at any vector width.
 """
 
 import functools
@@ -14,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, Float
 
 from nkf_jax.backends.c.errors import UnsupportedError
@@ -23,20 +22,33 @@ from nkf_jax.backends.c.views import VIEWS
 from nkf_jax.backends.tracing import as_in_jax, walk
 from nkf_jax.dsp.planes import Planes
 
+_HIGHEST_RADIX = 8
+_STAGE_WORK = 17
+"""For each sample, in multiply-adds of a matrix product."""
 
-def _factors(size: int, inverse: bool) -> tuple[int, int]:
-    """The pair that takes the fewest whole vectors of work."""
 
+def _radices(size: int) -> list[int]:
+    divisors = [r for r in range(2, size + 1) if size % r == 0]
+    if not divisors:
+        return []
+    radix = max((r for r in divisors if r <= _HIGHEST_RADIX), default=divisors[0])
+    return [radix, *_radices(size // radix)]
+
+
+def _first_size(size: int) -> int:
     def work(a: int) -> int:
-        b = size // a
-        return a * padded(b) * (a + 2 * b) if inverse else b * padded(a) * (a + b)
+        return padded(a) + sum(max(_STAGE_WORK, r) for r in _radices(size // a))
 
-    a = min((a for a in range(1, size + 1) if size % a == 0), key=work)
-    return a, size // a
+    # Later stages move runs of this length, which is slow unless they fill whole vectors.
+    return min(
+        (a for a in range(1, size + 1) if size % a == 0), key=lambda a: work(a) * padded(a) / a
+    )
 
 
-def _turns(rows: int, columns: int, period: int) -> Planes:
-    z = np.exp(-2j * np.pi * np.outer(np.arange(rows), np.arange(columns)) / period)
+def _turns(rows: int, columns: int, period: int, repeats: int = 1) -> Planes:
+    """Zeros and ones are exact, so that they cost nothing."""
+    z = np.exp(-2j * np.pi * np.outer(np.arange(rows), np.arange(columns)) / period).round(12)
+    z = np.tile(z, repeats)
     return Planes._make(jnp.asarray(part.astype(np.float32)) for part in (z.real, z.imag))
 
 
@@ -49,41 +61,60 @@ def _folded(rows: Float[Array, "count columns"]) -> tuple[Array, Array]:
     ), lower - upper
 
 
-def _twiddled(z: Planes, turns: Planes) -> Planes:
-    return (z.map(jnp.ravel) * turns.map(jnp.ravel)).map(lambda part: part.reshape(z.re.shape))
+def _across_rows(z: Planes) -> Planes:
+    """The DFT over a few rows."""
+    radix = len(z.re)
+    turns, paired = _turns(radix // 2 + 1, radix // 2 + 1, radix), slice(1, (radix + 1) // 2)
+    (re_sums, re_differences), (im_sums, im_differences) = map(_folded, z)
+
+    def unfolded(even: Array, odd: Array) -> Array:
+        upper = (even[paired] - odd)[::-1]
+        return jnp.vstack([even[:1], even[paired] + odd, even[paired.stop :], upper])
+
+    sines = turns.im[paired, paired]
+    return Planes(
+        unfolded(turns.re @ re_sums, -sines @ im_differences),
+        unfolded(turns.re @ im_sums, sines @ re_differences),
+    )
+
+
+def _stage(z: Planes, radix: int) -> Planes:
+    """Joins so many rows into each."""
+    rows, width = z.re.shape
+    turns = _turns(radix, width, radix * width, repeats=rows // radix)
+    z = _across_rows(z.map(lambda part: part.reshape(radix, -1)) * turns)
+    return z.map(lambda x: x.reshape(radix, -1, width).swapaxes(0, 1).reshape(-1, radix * width))
+
+
+def _joined(z: Planes) -> Planes:
+    """Row r is the DFT of every so many samples from r on. Gives that of all the samples."""
+    return functools.reduce(_stage, _radices(len(z.re)), z).at(0)
 
 
 @jax.jit
 def _rfft(signal: Float[Array, " size"]) -> Planes:
-    size = len(signal)
-    a, b = _factors(size, inverse=False)
-    (sums, differences), first = _folded(signal.reshape(a, b)), _turns(a // 2 + 1, a, a)
+    a = _first_size(len(signal))
+    (sums, differences), first = _folded(signal.reshape(a, -1)), _turns(a // 2 + 1, a, a)
     z = Planes(sums.T @ first.re, differences.T @ first.im[1 : 1 + len(differences)])
-    z, last = _twiddled(z, _turns(b, a, size)), _turns(b // 2 + 1, b // 2 + 1, b)
-    (re_sums, re_differences), (im_sums, im_differences) = map(_folded, z)
-    sines = last.im[:, 1 : 1 + len(re_differences)]
-    re = jnp.hstack([last.re, -sines]) @ jnp.vstack([re_sums, im_differences])
-    im = jnp.hstack([last.re, sines]) @ jnp.vstack([im_sums, re_differences])
-    return Planes(re.ravel(), im.ravel()).at(np.s_[: size // 2 + 1])
+    return _joined(z).at(np.s_[: len(signal) // 2 + 1])
 
 
 @functools.partial(jax.jit, static_argnames="size")
 def _irfft(spectrum: Planes, size: int) -> Float[Array, " size"]:
-    a, b = _factors(size, inverse=True)
-    bins, rows, pairs = len(spectrum.re), b // 2 + 1, (a - 1) // 2
+    """The real part of the DFT of the conjugate, with the mirrored bins counted twice."""
+    a, bins = _first_size(size), len(spectrum.re)
+    rows = -(-bins * a // size)
     mirrored = np.where(2 * np.arange(bins) % size == 0, 1, 2).astype(np.float32) / size
     # Scaled after the padding, the rows lie whole in memory, and are transposed with no copy.
-    room = 0, rows * a - bins
+    room = 0, rows * size // a - bins
     whole = spectrum.map(
-        lambda part: (jnp.pad(part, room) * np.pad(mirrored, room)).reshape(rows, a)
+        lambda part: (jnp.pad(part, room) * np.pad(mirrored, room)).reshape(rows, -1)
     )
-    columns, first = jnp.vstack(whole).T, _turns(rows, b, b).conj()
+    columns, first = jnp.vstack(whole).T, _turns(rows, a, a)
     z = Planes(
-        columns @ jnp.vstack([first.re, -first.im]), columns @ jnp.vstack([first.im, first.re])
+        columns @ jnp.vstack([first.re, first.im]), columns @ jnp.vstack([first.im, -first.re])
     )
-    z, last = _twiddled(z, _turns(a, b, size).conj()), _turns(a // 2 + 1, a, a)
-    even, odd = last.re @ z.re, last.im @ z.im
-    return jnp.vstack([even + odd, (even - odd)[1 : 1 + pairs][::-1]]).ravel()
+    return _joined(z).re
 
 
 def _transform(equation: JaxprEqn, operand: Any) -> Any:
@@ -118,6 +149,9 @@ def _rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     name, operands = equation.primitive.name, [_split(x) for x in operands]
     if name == "fft":
         return [_transform(equation, operands[0])]
+    if name == "cond":
+        branches = [functools.partial(_walked, x) for x in equation.params["branches"]]
+        return lax.switch(operands[0], branches, operands[1:])
     if name == "convert_element_type" and np.dtype(equation.params["new_dtype"]).kind == "c":
         x = operands[0]
         return [x if isinstance(x, Planes) else Planes(1.0 * x, jnp.zeros(jnp.shape(x)))]
@@ -135,12 +169,16 @@ def _rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     raise UnsupportedError(f"{name} on complex numbers")
 
 
+def _walked(jaxpr: ClosedJaxpr, operands: list[Any]) -> list[Any]:
+    return [_split(x) for x in walk(jaxpr, operands, _rule)]
+
+
 def real_only(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function whose arguments and results are real."""
 
     def rewritten(*args: Any) -> Any:
         jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = walk(jaxpr, jax.tree.leaves(args), _rule)
+        results = _walked(jaxpr, jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
     return rewritten

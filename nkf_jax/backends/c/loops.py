@@ -5,15 +5,27 @@ loaded once for the whole tile. What one pass over the tile hands to a later one
 """
 
 import itertools
+import operator
 from collections.abc import Iterator
 
 from nkf_jax.backends.c.nodes import WIDEST, Matrix, Node
 from nkf_jax.backends.c.schedule import Group, Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
+from nkf_jax.backends.c.tiles import ON_TILES, Kept, Run, bundles_of, runs_of, vector_of
 
+_TESTS = {"if_lt": "<", "if_le": "<=", "if_eq": "==", "if_ne": "!="}
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
-_ON_TILES = "matvec", "tanh_rows"
-_SLOW = *_ON_TILES, "div", "sqrt", "exp", "log", "tanh"
+_SLOW = *ON_TILES, "div", "sqrt", "exp", "log", "tanh"
+
+
+def flag_test(node: Node, plan: Schedule) -> str:
+    left, right = (
+        c_float(x.detail)
+        if x.op == "literal"
+        else f"memory[{plan.offsets[x.inputs[0]] + x.detail}]"
+        for x in node.inputs[:2]
+    )
+    return f"{left} {_TESTS[node.op]} {right}"
 
 
 def _in_order(step: Group, plan: Schedule) -> list[Node]:
@@ -50,21 +62,25 @@ def _store_times(order: list[Node], plan: Schedule) -> dict[Node, int]:
     return {
         node: max(time, last_read.get(plan.offsets[node], 0))
         for time, node in enumerate(order)
-        if node in plan.offsets
+        if node in plan.offsets and node.op != "running_sum"
     }
 
 
-class _Kept:
-    """Hands out runs of a tile's rows, each until a given pass."""
+def _held(order: list[Node], plan: Schedule) -> dict[Node, str]:
+    """State that one flag keeps as it was, with the flag's test. Such a store is only skipped."""
+    members, read = set(order), {x for node in order for x in node.inputs}
 
-    def __init__(self) -> None:
-        self.busy_until: list[int] = []
+    def is_old(x: Node, node: Node) -> bool:
+        x = x.inputs[-1] if x in plan.resets else x
+        is_slot = x.op == "load" and x.inputs[0].op == "slot"
+        return is_slot and x.inputs[0].detail + x.detail == plan.offsets[node]
 
-    def take(self, count: int, now: int, until: int) -> int:
-        free = "".join("." if end < now else "#" for end in self.busy_until) + "." * count
-        first = free.index("." * count)
-        self.busy_until[first : first + count] = [until] * count
-        return first * WIDEST
+    return {
+        node: flag_test(node, plan)
+        for node in order
+        if node.tests_a_flag and node in plan.offsets and node not in read
+        if node.inputs[3] in members and is_old(node.inputs[2], node)
+    }
 
 
 class _Loop:
@@ -74,53 +90,93 @@ class _Loop:
         stores: list[list[Node]] = [[] for _ in order]
         for node, time in _store_times(order, plan).items():
             stores[time].append(node)
+        self.held = _held(order, plan)
+        self.flags = list(dict.fromkeys(self.held.values()))
         # A product's inputs are gathered in the pass before it, and stores follow it.
-        passes = list(itertools.accumulate((x.op in _ON_TILES for x in order), initial=0))
+        passes = list(itertools.accumulate((x.op in ON_TILES for x in order), initial=0))
         self._last_pass: dict[Node, int] = {}
         for time, node in enumerate(order):
-            for used, at in ((node.inputs, passes[time]), (stores[time], passes[time + 1])):
+            stored = [x.inputs[-1] if x in self.held else x for x in stores[time]]
+            for used, at in ((node.inputs, passes[time]), (stored, passes[time + 1])):
                 for x in used:
                     owner = x.inputs[0] if x.op == "pick" else x
                     self._last_pass[owner] = max(at, self._last_pass.get(owner, 0))
 
-        self.kept = _Kept()
+        self._bundles = bundles_of(order)
+        self.kept = Kept()
         self.passes: list[list[str]] = [[]]
         self.calls: list[str] = []
         self._places: dict[Node, int] = {}
+        self._reserved: dict[Node, int] = {}
         self._names: dict[Node, str] = {}
         for time, node in enumerate(order):
-            if node.op in _ON_TILES:
+            if node.op in ON_TILES:
                 self._whole_tile(node)
+            elif node.op == "running_sum":
+                place, term = f"memory + {plan.offsets[node]}", self._operand(node.inputs[0])
+                self.passes[-1].append(f"running_sum({place}, {term}, i, {node.size});")
             elif node.op == "pick":
                 self._places[node] = self._places[node.inputs[0]] + WIDEST * node.detail
-            else:
+            elif node not in self.held:
                 self._statement(node, f"v{time}")
             for x in stores[time]:
-                self.passes[-1].append(f"store(row + {plan.offsets[x]}, {self._operand(x)});")
+                self._store(x)
+
+    def _store(self, node: Node) -> None:
+        condition, value = "", node
+        if test := self.held.get(node):
+            condition, value = f"if (USUALLY(!hold{self.flags.index(test)})) ", node.inputs[-1]
+        operand = self._operand(value)
+        self.passes[-1].append(f"{condition}store(row + {self._plan.offsets[node]}, {operand});")
 
     def _statement(self, node: Node, name: str) -> None:
         self.passes[-1].append(f"const vec {name} = {self._expression(node)};")
         self._names[node], now = name, len(self.calls)
-        if self._last_pass[node] > now:
-            self._places[node] = self.kept.take(1, now, self._last_pass[node])
+        if self._last_pass[node] > now or node in self._bundles:
+            if node not in self._reserved:
+                bundle = self._bundles.get(node, [node])
+                first = self.kept.take([self._last_pass[x] for x in bundle], now)
+                self._reserved |= {x: first + WIDEST * i for i, x in enumerate(bundle)}
+            self._places[node] = self._reserved[node]
             self.passes[-1].append(f"store(own + {self._places[node]}, {name});")
 
+    def _row(self, node: Node) -> Run | None:
+        if node in self._places:
+            return Run("kept", self._places[node])
+        if node in self._plan.resets:
+            return self._row(node.inputs[-1])
+        source, offset = (node.inputs[0], node.detail) if node.op == "load" else (node, 0)
+        if source in self._plan.offsets:
+            return Run("memory + tile", self._plan.offsets[source] + offset)
+        return None
+
+    def _gathered(self, vector: tuple[Node, ...]) -> list[Run]:
+        """Rows that lie apart are copied side by side first."""
+        now, runs, waiting = len(self.calls), list[Run](), iter(vector)
+        for is_copied, some in itertools.groupby(runs_of([*map(self._row, vector)]), operator.not_):
+            for run in [self._room(len([*some]), now)] if is_copied else filter(None, some):
+                runs.append(run)
+                for i, x in enumerate(itertools.islice(waiting, run.rows)):
+                    if is_copied:
+                        value = self._operand(x)
+                        self.passes[-1].append(f"store(own + {run.first + WIDEST * i}, {value});")
+        return runs
+
+    def _room(self, rows: int, now: int) -> Run:
+        return Run("kept", self.kept.take([now] * rows, now), rows=rows)
+
     def _whole_tile(self, node: Node) -> None:
-        now, vector = len(self.calls), node.inputs[node.op == "matvec" :]
+        runs = self._gathered(vector_of(node))
+        listed = ", ".join(f"{{{x.base} + {x.first}, {x.stride}, {x.rows}}}" for x in runs)
         matrix: Matrix | None = node.detail
-        given = self.kept.take(len(vector), now, now if matrix else self._last_pass[node])
-        for i, x in enumerate(vector):
-            self.passes[-1].append(f"store(own + {given + WIDEST * i}, {self._operand(x)});")
+        rows = matrix.rows if matrix else len(node.inputs)
+        self._places[node] = self.kept.take([self._last_pass[node]] * rows, len(self.calls))
+        arguments = [f"kept + {self._places[node]}", "lanes", f"RUNS({listed})"]
         if matrix:
-            self._places[node] = self.kept.take(matrix.rows, now, self._last_pass[node])
             weights = self._pointer(node.inputs[0], matrix.offset, lane=False)
-            sizes = f"{matrix.rows}, {len(vector)}, {matrix.row_stride}, {matrix.column_stride}"
-            self.calls.append(
-                f"matvec(kept + {self._places[node]}, kept + {given}, lanes, {weights}, {sizes});"
-            )
-        else:
-            self._places[node] = given
-            self.calls.append(f"tanh_rows(kept + {given}, lanes, {len(vector)});")
+            layout = f"{matrix.row_stride}, {matrix.column_stride}, {matrix.biased:d}"
+            arguments += [str(rows), f"&(const matrix){{{weights}, {layout}}}"]
+        self.calls.append(f"{node.op}({', '.join(arguments)});")
         self.passes.append([])
         self._names.clear()
 
@@ -165,7 +221,7 @@ def _block(head: str, lines: list[str]) -> list[str]:
 
 def _tile(loop: _Loop) -> Iterator[str]:
     for statements, call in itertools.zip_longest(loop.passes, loop.calls):
-        yield from _block("EACH_VECTOR", ["OWN_ROWS;", *statements])
+        yield from _block("EACH_VECTOR", ["OWN_ROWS;", *statements]) if statements else []
         yield from [call] if call else []
 
 
@@ -179,4 +235,8 @@ def loop_source(name: str, step: Group, plan: Schedule, tables: Tables) -> str:
     else:
         statements = ["float *const row = memory + i;", *loop.passes[0]]
         body = _block(f"for (int i = 0; i < {size}; i += LANES)", statements)
-    return "\n".join(_block(f"static NOINLINE void {name}(float *memory)", body)) + "\n"
+    flags = [f"const int hold{number} = {test};" for number, test in enumerate(loop.flags)]
+    sums = [f"store(memory + {plan.offsets[x]}, splat(0));" for x in step if x.op == "running_sum"]
+    return (
+        "\n".join(_block(f"static NOINLINE void {name}(float *memory)", flags + sums + body)) + "\n"
+    )

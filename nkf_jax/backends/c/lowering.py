@@ -1,7 +1,7 @@
 """From a traced function to the generator's graph."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from nkf_jax.backends.c import addresses as at
 from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
 from nkf_jax.backends.c.errors import UnsupportedError
-from nkf_jax.backends.c.nodes import LANE_OPS, Graph
+from nkf_jax.backends.c.nodes import LANE_OPS, WIDEST, Graph, Place
 from nkf_jax.backends.c.products import dot_general
 from nkf_jax.backends.c.rewrites import REWRITES
 from nkf_jax.backends.c.views import VIEWS
@@ -55,6 +55,17 @@ def _select(graph: Graph, which: Value, *cases: Value) -> Value:
     return result
 
 
+def _reduce_rows(graph: Graph, op: str, rows: Addresses) -> Addresses:
+    """A long row that is only being computed is summed on the way, and never stored."""
+    count, size = rows.shape
+    places = at.row_places(graph, rows)
+    summed = all(x.node.is_lane and (x.offset, x.node.size) == (0, size) for x in places)
+    if summed := summed and op == "add" and size > 4 * WIDEST:
+        places = tuple(Place(graph.add("running_sum", (x.node,), size), 0) for x in places)
+    node = graph.call(count, f"reduce_{op}", places, count, "LANES" if summed else size)
+    return at.start_of(node) + np.arange(count)
+
+
 def _reduce(graph: Graph, op: str, x: Addresses, axes: Sequence[int]) -> Value:
     """Over leading axes this is arithmetic on rows. Only a row's own sum needs a call."""
     shape = [size for axis, size in enumerate(x.shape) if axis not in axes]
@@ -65,9 +76,7 @@ def _reduce(graph: Graph, op: str, x: Addresses, axes: Sequence[int]) -> Value:
     total: Value = functools.reduce(functools.partial(_elementwise, graph, op), map(Unknown, terms))  # type: ignore[arg-type]
     result = at.addresses_of(graph, total)
     if last in axes:
-        rows = at.row_places(graph, result.reshape(-1, x.shape[last]))
-        node = graph.call(len(rows), f"reduce_{op}", rows, len(rows), x.shape[last])
-        result = at.start_of(node) + np.arange(len(rows))
+        result = _reduce_rows(graph, op, result.reshape(-1, x.shape[last]))
     return Unknown(result.reshape(shape))
 
 
@@ -176,14 +185,17 @@ def _rule(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Sequence[V
 
 
 def lower(
-    graph: Graph, jaxpr: ClosedJaxpr, inputs: Sequence[Value], scan: Rule | None = None
+    graph: Graph,
+    jaxpr: ClosedJaxpr,
+    inputs: Sequence[Value],
+    control: Mapping[str, Rule] | None = None,
 ) -> list[Value]:
-    """`scan` is the rule for that operation, whose body is a routine of its own."""
+    """`control` has the rules for operations whose bodies are routines of their own."""
 
     def rule(equation: JaxprEqn, given: list[Any]) -> Sequence[Value]:
         operands = [x if isinstance(x, Unknown) else np.asarray(x) for x in given]
-        if scan and equation.primitive.name == "scan":
-            return scan(equation, operands)
+        if control and equation.primitive.name in control:
+            return control[equation.primitive.name](equation, operands)
         return _rule(graph, equation, operands)
 
     return [

@@ -6,7 +6,7 @@ of the runtime, which needs its operands in memory. Booleans and integers are fl
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ class Node:
     matvec       a small matrix times its other inputs
     tanh_rows    the tanh of each input
     pick         the row `detail` of one of those two
+    running_sum  one vector, to which a loop adds every vector of its input
     call         `detail` is a `Call`
     """
 
@@ -51,6 +52,18 @@ class Node:
     @property
     def is_lane(self) -> bool:
         return self.op not in ("literal", "table", "slot", "load", "splat", "call")
+
+    @property
+    def room(self) -> int:
+        return WIDEST if self.op == "running_sum" else spaced(self.size)
+
+    @property
+    def tests_a_flag(self) -> bool:
+        """Whether this is a choice that is the same in every lane."""
+        return self.op.startswith("if_") and all(
+            x.op == "literal" or (x.op == "splat" and x.inputs[0].op != "table")
+            for x in self.inputs[:2]
+        )
 
     @property
     def only_chooses(self) -> bool:
@@ -77,6 +90,8 @@ class Matrix(NamedTuple):
     rows: int
     row_stride: int
     column_stride: int
+    biased: bool = False
+    """Whether one more column holds a bias."""
 
 
 COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
@@ -104,11 +119,19 @@ def _is(node: Node, value: float) -> bool:
     return node.op == "literal" and node.detail == value
 
 
-def _is_biased(node: Node) -> bool:
-    if node.op != "add" or node.inputs[1].op != "literal":
-        return False
-    terms = node.inputs[0].inputs if node.inputs[0].op == "add" else node.inputs[:1]
-    return all(term.op == "pick" and term.inputs[0].op == "matvec" for term in terms)
+def needed(results: Sequence[Node]) -> list[Node]:
+    """In the order in which they were made, except that a product comes before its first row."""
+    seen, waiting = set(results), list(results)
+    while waiting:
+        fresh = set(waiting.pop().inputs) - seen
+        seen |= fresh
+        waiting += fresh
+    order: dict[Node, None] = {}
+    for node in sorted(seen, key=lambda node: node.number):
+        if node.op == "pick":
+            order |= dict.fromkeys([node.inputs[0].inputs[0], node.inputs[0]])
+        order[node] = None
+    return list(order)
 
 
 class Graph:
@@ -165,16 +188,7 @@ class Graph:
             return self.lane("mul", size, a, self.literal(1 / b.detail))
         if op == "sub" and _is(a, 0):
             return self.lane("neg", size, b)
-        return self._with_one_bias(op, size, a, b) or self._without_negation(op, size, a, b)
-
-    def _with_one_bias(self, op: str, size: int, a: Node, b: Node) -> Node | None:
-        """A gate sums two layers and scales the sum. With their biases last, that is two steps."""
-        if _is_biased(a) and op == "mul" and b.op == "literal":
-            return self.lane("add", size, *(self.lane("mul", size, x, b) for x in a.inputs))
-        if _is_biased(a) and op == "add" and _is_biased(b):
-            pairs = zip(a.inputs, b.inputs, strict=True)
-            return self.lane("add", size, *(self.lane("add", size, *pair) for pair in pairs))
-        return None
+        return self._without_negation(op, size, a, b)
 
     def _without_negation(self, op: str, size: int, a: Node, b: Node) -> Node | None:
         """A sign moves outwards until a sum absorbs it, so a conjugate costs nothing."""

@@ -1,22 +1,36 @@
 """Chooses how each matrix product is computed, by how its operands lie in memory."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from nkf_jax.backends.c import addresses as at
 from nkf_jax.backends.c.addresses import Addresses
-from nkf_jax.backends.c.nodes import WIDEST, Graph, Matrix, Place, padded
+from nkf_jax.backends.c.nodes import WIDEST, Graph, Matrix, Node, Place, padded
 
 Left = Int[np.ndarray, "rows depth"]
 Right = Int[np.ndarray, "depth columns"]
 Product = Int[np.ndarray, "rows columns"]
 
 _DEEPEST_MATVEC = 256
+_MOST_WRITTEN_OUT = 48
+"""Constant weights. So few are not worth stopping a loop for."""
 _DOTS_TILE = 4
+
+
+def _written_out(graph: Graph, weights: Float[np.ndarray, "rows depth"], right: Right) -> Product:
+    size, vector = right.shape[1], [at.row_node(graph, row) for row in right]
+
+    def dot(row: Float[np.ndarray, " depth"]) -> Node:
+        pairs = zip(vector, map(graph.literal, row), strict=True)
+        terms = (graph.lane("mul", size, *pair) for pair in pairs)
+        return functools.reduce(functools.partial(graph.lane, "add", size), terms)
+
+    return np.stack([at.row_addresses(dot(row), size) for row in weights])
 
 
 def _in_loop(graph: Graph, left: Left, right: Right) -> Product | None:
@@ -27,7 +41,10 @@ def _in_loop(graph: Graph, left: Left, right: Right) -> Product | None:
     )
     if depth > _DEEPEST_MATVEC or size < 2 or not any(whole_rows):
         return None
-    if (values := at.known_values(graph, left)) is not None:
+    values = at.known_values(graph, left)
+    if values is not None and values.size <= _MOST_WRITTEN_OUT:
+        return _written_out(graph, values, right)
+    if values is not None:
         weights, matrix = graph.table(values.T), Matrix(0, rows, 1, rows)
     else:
         weights, offset = at.place_of(graph, left[0, 0])

@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 
@@ -49,12 +48,6 @@ def _cumsum(x: Array, axis: int, reverse: bool) -> Array:
     return jnp.moveaxis(jnp.moveaxis(x, axis, -1) @ (ones if reverse else ones.T), -1, axis)
 
 
-def _cond(index: Array, *operands: Array, branches: Any, **_: Any) -> list[Array]:
-    """Every branch is computed, which is safe since none has an effect."""
-    results = [jaxpr_as_fun(branch)(*operands) for branch in branches]
-    return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
-
-
 def _of_operands(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *operands, **_: function(*operands)
 
@@ -92,7 +85,6 @@ REWRITES: dict[str, Callable[..., Any]] = {
     **{name: _of_operands(function) for name, function in _PLAIN.items()},
     "argmax": _argmax,
     "argmin": lambda x, **params: _argmax(-x, **params),
-    "cond": _cond,
     "cumsum": _cumsum,
     "integer_pow": _integer_pow,
     "round": _round,

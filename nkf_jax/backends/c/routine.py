@@ -1,45 +1,24 @@
 """From `step(fixed, state, inputs) -> (state, outputs)` to a C function on one block of floats."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr
 
 from nkf_jax.backends.c import addresses as at
-from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
+from nkf_jax.backends.c import control
+from nkf_jax.backends.c.addresses import Addresses, Unknown
+from nkf_jax.backends.c.folding import fold_layers
 from nkf_jax.backends.c.lowering import lower, row_length
-from nkf_jax.backends.c.nodes import WIDEST, Graph, Node, Place, spaced
+from nkf_jax.backends.c.nodes import WIDEST, Graph, Node, spaced
 from nkf_jax.backends.c.schedule import schedule
+from nkf_jax.backends.c.slots import Routine, Slot
 from nkf_jax.backends.c.source import routine_source
 from nkf_jax.backends.c.tables import Tables
-
-
-class Slot(NamedTuple):
-    """Where one array lies. Its rows are `stride` apart."""
-
-    offset: int
-    rows: int
-    length: int
-    stride: int
-
-    @property
-    def end(self) -> int:
-        return self.offset + self.rows * self.stride
-
-
-class Routine(NamedTuple):
-    """The state is updated in place. Slots are listed in the order of their tree's leaves."""
-
-    source: str
-    size: int
-    """Floats of memory, scratch space included."""
-    fixed: list[Slot]
-    state: list[Slot]
-    inputs: list[Slot]
-    outputs: list[Slot]
 
 
 def _slots(trees: tuple[Any, ...]) -> tuple[list[list[Slot]], int]:
@@ -102,75 +81,27 @@ def _planned(name: str, jaxpr: ClosedJaxpr, counts: tuple[int, int], tables: Tab
         for slot, array in zip(slots, arrays, strict=True)
     ]
 
-    def scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        params, body_name = equation.params, f"{name}_body_{len(bodies)}"
-        body = _planned(
-            body_name, params["jaxpr"], (params["num_consts"], params["num_carry"]), tables
-        )
-        bodies.append(body.source)
-        return _loop(graph, equation, operands, body_name, body)
+    def plan_body(body: ClosedJaxpr, body_counts: tuple[int, int]) -> tuple[str, Routine]:
+        body_name = f"{name}_body_{len(bodies)}"
+        routine = _planned(body_name, body, body_counts, tables)
+        bodies.append(routine.source)
+        return body_name, routine
 
+    rules = {op: functools.partial(rule, graph, plan_body) for op, rule in control.RULES.items()}
     results = []
     for slot, value in zip(
-        groups[1] + groups[3], lower(graph, jaxpr, arguments, scan), strict=True
+        groups[1] + groups[3], lower(graph, jaxpr, arguments, rules), strict=True
     ):
         rows = at.addresses_of(graph, value).reshape(slot.rows, slot.length)
         for row, target in zip(rows, _row_slots(graph, slot), strict=True):
             if (node := _result(graph, row, target)) is not target:
                 results.append((node, target))
+    fold_layers(graph, [node for node, _ in results])
     plan = schedule(results, reserved)
     # A vector that starts within the last row may end beyond it.
     return Routine(
         "\n".join([*bodies, routine_source(name, plan, tables)]), plan.size + WIDEST, *groups
     )
-
-
-def _offsets(slot: Slot) -> Addresses:
-    return slot.offset + slot.stride * np.arange(slot.rows)[:, None] + np.arange(slot.length)
-
-
-def _loop(
-    graph: Graph, equation: JaxprEqn, operands: list[Value], name: str, body: Routine
-) -> list[Value]:
-    """A `scan`, as a call whose result is the body's memory, and then the outputs of every turn."""
-    turns, arrays = equation.params["length"], [at.addresses_of(graph, x) for x in operands]
-    order = np.arange(turns)[:: -1 if equation.params["reverse"] else 1]
-    given = body.fixed + body.state
-
-    def copies(slots: list[Slot], values: Sequence[Addresses]) -> list[int | Place]:
-        return [
-            item
-            for slot, value in zip(slots, values, strict=True)
-            for place, row in zip(
-                at.row_places(graph, value.reshape(slot.rows, slot.length)),
-                _offsets(slot),
-                strict=True,
-            )
-            for item in (place, int(row[0]), slot.length)
-        ]
-
-    first = copies(given, arrays[: len(given)])
-    each = [
-        item
-        for turn in order
-        for item in copies(body.inputs, [x[turn] for x in arrays[len(given) :]])
-    ]
-    start, size = (
-        (body.outputs[0].offset, body.outputs[-1].end - body.outputs[0].offset)
-        if body.outputs
-        else (0, 0)
-    )
-    node = graph.call(
-        body.size + turns * size, "loop", name, tuple(first), len(first) // 3, tuple(each),
-        len(each) // 3 // turns, turns, start, size, body.size,
-    )  # fmt: skip
-    kept = body.size - start + size * np.argsort(order)[:, None, None]
-    offsets = [*map(_offsets, body.state), *(kept + _offsets(slot) for slot in body.outputs)]
-    avals: list[Any] = [variable.aval for variable in equation.outvars]
-    return [
-        Unknown(at.start_of(node) + x.reshape(aval.shape))
-        for x, aval in zip(offsets, avals, strict=True)
-    ]
 
 
 def generate(

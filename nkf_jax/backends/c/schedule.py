@@ -4,7 +4,7 @@ import collections
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from nkf_jax.backends.c.nodes import Node, Place, spaced
+from nkf_jax.backends.c.nodes import Node, Place, needed
 
 Group = list[Node]
 """One call, or the lane nodes of one loop."""
@@ -21,15 +21,6 @@ class Schedule(NamedTuple):
     """Choices that are made in the slot itself, each before the step of this number."""
 
 
-def _needed(results: Sequence[Node]) -> list[Node]:
-    seen, waiting = set(results), list(results)
-    while waiting:
-        fresh = set(waiting.pop().inputs) - seen
-        seen |= fresh
-        waiting += fresh
-    return sorted(seen, key=lambda node: node.number)
-
-
 def _repeatable(nodes: Sequence[Node], results: Sequence[Node]) -> set[Node]:
     """Each loop that needs one of these makes it again, which beats storing it."""
     stored = {x for node in nodes if not node.is_lane for x in node.inputs} | set(results)
@@ -40,9 +31,6 @@ def _resets(nodes: Sequence[Node], repeatable: set[Node], overwritten: set[Node]
     """Where one stored flag replaces a row of state by a constant, a branch beats a blend."""
     readers = collections.Counter(x for node in nodes for x in node.inputs)
 
-    def is_flag(x: Node) -> bool:
-        return x.op == "literal" or (x.op == "splat" and x.inputs[0].op != "table")
-
     def is_state(x: Node) -> bool:
         whole = x.op == "load" and x.inputs[0] in overwritten and x.size == x.inputs[0].size
         return whole and readers[x] == readers[x.inputs[0]] == 1
@@ -50,9 +38,7 @@ def _resets(nodes: Sequence[Node], repeatable: set[Node], overwritten: set[Node]
     return {
         node
         for node in repeatable
-        if all(map(is_flag, node.inputs[:2]))
-        and node.inputs[2].op == "literal"
-        and is_state(node.inputs[3])
+        if node.tests_a_flag and node.inputs[2].op == "literal" and is_state(node.inputs[3])
     }
 
 
@@ -92,6 +78,22 @@ def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Group]:
     return [steps[key] for key in sorted(steps)]
 
 
+def _merged(steps: list[Group], repeatable: set[Node]) -> list[Group]:
+    """A loop waits for the next one of its length, if nothing needs its whole rows before that."""
+    merged: list[Group] = []
+    waiting: dict[int, Group] = {}
+    for step in steps:
+        reads = (read for node in step for read in _reads(node, repeatable))
+        whole = {x for x, same_lane in reads if not same_lane}
+        waiting = {size: loop for size, loop in waiting.items() if whole.isdisjoint(loop)}
+        if step[0].is_lane:
+            earlier = waiting.get(step[0].size, [])
+            waiting[step[0].size] = step = earlier + step
+            earlier.clear()
+        merged.append(step)
+    return [step for step in merged if step]
+
+
 def _works_in_place(node: Node, slot: Node) -> bool:
     """Whether this is a call that reads each value of the slot before it overwrites it."""
     if node.op == "call" and node.detail.function == "update":
@@ -115,9 +117,9 @@ def _works_in_place(node: Node, slot: Node) -> bool:
 def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
     """`results` pairs each node with the slot that it must end in. Slots fill `reserved` floats."""
     wanted = [node for node, _ in results]
-    nodes = _needed(wanted)
+    nodes = needed(wanted)
     repeatable = _repeatable(nodes, wanted)
-    steps = _steps(nodes, repeatable)
+    steps = _merged(_steps(nodes, repeatable), repeatable)
     made = {node: time for time, step in enumerate(steps) for node in step}
     last_read: dict[Node, int] = {}
     read_across: dict[Node, int] = {}
@@ -148,13 +150,13 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
     for time, step in enumerate(steps):
         for node in step:
             if node in last_read and node not in offsets:
-                if not free[spaced(node.size)]:
-                    free[spaced(node.size)].append(size)
-                    size += spaced(node.size)
-                offsets[node] = free[spaced(node.size)].pop()
+                if not free[node.room]:
+                    free[node.room].append(size)
+                    size += node.room
+                offsets[node] = free[node.room].pop()
                 ending[last_read[node]].append(node)
         for node in ending[time]:
-            free[spaced(node.size)].append(offsets[node])
+            free[node.room].append(offsets[node])
     in_slot = _resets(nodes, repeatable, {slot for _, slot in results})
     resets: dict[Node, int] = {}
     for node, time in made.items():

@@ -2,25 +2,18 @@
 
 from typing import Any
 
-from nkf_jax.backends.c.loops import loop_source
+from nkf_jax.backends.c.loops import flag_test, loop_source
 from nkf_jax.backends.c.nodes import Call, Node, Place
 from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
 
-_TESTS = {"if_lt": "<", "if_le": "<=", "if_eq": "==", "if_ne": "!="}
-
 
 def _resets(plan: Schedule, time: int) -> list[str]:
-    def scalar(x: Node) -> str:
-        if x.op == "literal":
-            return c_float(x.detail)
-        return f"memory[{plan.offsets[x.inputs[0]] + x.detail}]"
-
     fills: dict[str, list[str]] = {}
     for node in (node for node, before in plan.resets.items() if before == time):
-        left, right, value, row = node.inputs
-        fills.setdefault(f"{scalar(left)} {_TESTS[node.op]} {scalar(right)}", []).append(
-            f"    fill_row(memory + {row.inputs[0].detail}, {node.size}, {scalar(value)});"
+        value, row = node.inputs[2:]
+        fills.setdefault(flag_test(node, plan), []).append(
+            f"    fill_row(memory + {row.inputs[0].detail}, {node.size}, {c_float(value.detail)});"
         )
     return [line for test, lines in fills.items() for line in (f"if ({test}) {{", *lines, "}")]
 

@@ -11,7 +11,8 @@ from nkf_jax.backends.c.compiler import runtime_source
 from nkf_jax.backends.c.fourier import real_only
 from nkf_jax.backends.c.lowering import lower
 from nkf_jax.backends.c.nodes import Graph
-from nkf_jax.backends.c.routine import Slot, generate
+from nkf_jax.backends.c.routine import generate
+from nkf_jax.backends.c.slots import Slot
 from nkf_jax.backends.c.tables import Tables, c_array, c_float
 from nkf_jax.backends.program import Job, Sizes
 from nkf_jax.backends.stages import traceable, usual_settings

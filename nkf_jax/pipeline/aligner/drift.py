@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp.planes import Planes
@@ -72,8 +73,11 @@ def _refined(geometry: Geometry, state: Drift) -> Drift:
     """After each sum, one gap a frame, from the shortest, for as long as they can be trusted."""
     own = state.frames == np.arange(len(_GAPS), dtype=np.float32)
     span = jnp.sum(own * np.array(_GAPS, np.float32)) * _FRAMES * geometry.bins + 1e-3
-    shift, fit = _shift(
-        geometry, row(state.turns, jnp.minimum(state.frames, len(_GAPS) - 1)), state.estimate * span
+    turn = row(state.turns, jnp.minimum(state.frames, len(_GAPS) - 1))
+    shift, fit = lax.cond(
+        state.trusted > 0,
+        lambda: _shift(geometry, turn, state.estimate * span),
+        lambda: (jnp.zeros(()), jnp.zeros(())),
     )
     trusted = (state.trusted > 0) & jnp.any(
         own & (state.pairs >= 3) & (fit > _COHERENT * state.masses)

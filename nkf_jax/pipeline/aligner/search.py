@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp.planes import Planes
@@ -34,18 +35,40 @@ class Peak(NamedTuple):
     """Its height over the correlation's mean magnitude."""
 
 
+class Correlation(NamedTuple):
+    partition: Float[Array, ""]
+    values: Float[Array, " lags"]
+
+
 class Search(NamedTuple):
     cross: Planes
     """Shaped (partitions, bins)."""
     by_chance: Float[Array, " partitions"]
     """The power that `cross` would have, were its terms unrelated."""
+    best: Correlation
     peak: Peak
     support: Float[Array, ""]
 
 
 def init(geometry: Geometry) -> Search:
     shape, zero = (geometry.partitions, geometry.bins), jnp.zeros(())
-    return Search(Planes.zeros(*shape), jnp.zeros(shape[0]), Peak(zero, zero, zero, zero), zero)
+    best, peak = Correlation(zero, jnp.zeros(2 * geometry.bins)), Peak(zero, zero, zero, zero)
+    return Search(Planes.zeros(*shape), jnp.zeros(shape[0]), best, peak, zero)
+
+
+def correlate(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> Correlation:
+    return Correlation(partition, correlation(geometry, row(cross, partition)))
+
+
+def _around(
+    geometry: Geometry, cross: Planes, known: Correlation, lag: Float[Array, ""]
+) -> Float[Array, " lags"]:
+    """The correlation that holds `lag`. With a steady echo, that is the one known already."""
+    partition = geometry.partition_of(lag)
+    own = row(cross, partition)
+    return lax.cond(
+        partition == known.partition, lambda: known.values, lambda: correlation(geometry, own)
+    )
 
 
 def _overlap(geometry: Geometry) -> Float[np.ndarray, " lags"]:
@@ -59,15 +82,13 @@ def _near(geometry: Geometry, lag: Float[Array, ""], reach: float) -> Bool[Array
     return abs(geometry.offsets - (lag - geometry.partition_of(lag) * geometry.bins)) <= reach
 
 
-def height_near(geometry: Geometry, cross: Planes, lag: Float[Array, ""]) -> Float[Array, ""]:
-    values = correlation(geometry, row(cross, geometry.partition_of(lag)))
-    heights = abs(values) / _overlap(geometry)
+def height_near(geometry: Geometry, search: Search, lag: Float[Array, ""]) -> Float[Array, ""]:
+    heights = abs(_around(geometry, search.cross, search.best, lag)) / _overlap(geometry)
     return jnp.max(jnp.where(_near(geometry, lag, geometry.lags(SAME_PEAK_SECONDS)), heights, 0))
 
 
-def agreement(geometry: Geometry, fresh: Planes, peak: Peak) -> Float[Array, ""]:
+def agreement(geometry: Geometry, values: Float[Array, " lags"], peak: Peak) -> Float[Array, ""]:
     """How far one frame's correlation stands out at the peak, or near it if the path moves."""
-    values = correlation(geometry, row(fresh, geometry.partition_of(peak.lag)))
     middle = abs(geometry.offsets) < 0.66 * geometry.bins
     deviation = jnp.sqrt(jnp.sum(middle * values**2) / int(middle.sum())) + TINY
     steady = jnp.max(jnp.where(_near(geometry, peak.lag, 1), jnp.sign(peak.height) * values, 0))
@@ -75,8 +96,8 @@ def agreement(geometry: Geometry, fresh: Planes, peak: Peak) -> Float[Array, ""]
     return jnp.maximum(steady / deviation, moving / deviation - 1.5)
 
 
-def _highest(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> Peak:
-    values = correlation(geometry, row(cross, partition))
+def _highest(geometry: Geometry, best: Correlation) -> Peak:
+    partition, values = best
     scaled = values / _overlap(geometry)
     heights, lags = abs(scaled), geometry.offsets + partition * geometry.bins
     top = jnp.max(heights)
@@ -91,20 +112,26 @@ def _highest(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> 
 
 
 def step(
-    geometry: Geometry, old: Search, fresh: Planes, memory: Float[Array, ""] | float
+    geometry: Geometry,
+    old: Search,
+    fresh: Planes,
+    known: Correlation,
+    memory: Float[Array, ""] | float,
 ) -> Search:
-    """`fresh` is this frame's cross-spectrum in each partition."""
+    """`fresh` is this frame's cross-spectrum in each partition, and `known` one of those."""
     cross = old.cross.scale(memory) + fresh
     by_chance = memory**2 * old.by_chance + fresh.power().sum(axis=1)
     coherent = cross.power().sum(axis=1) - by_chance
     numbers = np.arange(geometry.partitions, dtype=np.float32)
-    peak = _highest(geometry, cross, first_where(coherent >= coherent.max(), numbers))
+    best = correlate(geometry, cross, first_where(coherent >= coherent.max(), numbers))
+    peak = _highest(geometry, best)
 
-    evidence = jnp.minimum(agreement(geometry, fresh, old.peak) - _CHANCE, _MOST_FROM_A_FRAME)
+    latest = _around(geometry, fresh, known, old.peak.lag)
+    evidence = jnp.minimum(agreement(geometry, latest, old.peak) - _CHANCE, _MOST_FROM_A_FRAME)
     # Silence is no evidence, and nor is a steady tone, whose few bins fit many delays.
     powers = row(fresh, geometry.partition_of(old.peak.lag)).power()
     width = powers.sum() ** 2 / (jnp.sum(powers**2) + 0.01)
     evidence = jnp.maximum(evidence, -_CHANCE) * jnp.clip(width / _TONE_BINS - 1, 0, 1)
     stays = abs(peak.lag - old.peak.lag) <= geometry.lags(_SAME_ROOM_SECONDS)
     support = jnp.clip(old.support + evidence, 0, 20)
-    return Search(cross, by_chance, peak, jnp.where(stays, support, 0))
+    return Search(cross, by_chance, best, peak, jnp.where(stays, support, 0))

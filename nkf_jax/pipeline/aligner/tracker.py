@@ -54,7 +54,7 @@ class Tracker(NamedTuple):
 
 def _rivals(geometry: Geometry, state: Tracker, rival: Search, lead: float) -> Bool[Array, ""]:
     """Whether a search has a peak that could take the present one's place."""
-    present = state.found * search.height_near(geometry, rival.cross, state.echo.lag)
+    present = state.found * search.height_near(geometry, rival, state.echo.lag)
     # A sound that repeats has peaks at many delays, and any of them will do.
     needed = jnp.where(state.agreement > _STILL_THERE, 3 * lead, lead)
     return (abs(rival.peak.height) > needed * present) & (rival.peak.prominence > _PROMINENT)
@@ -109,12 +109,13 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
         sound = jnp.minimum(20 * heard.ref_spectra.at(0).power().mean(), 1)
         # After a jump, what the patient search remembers would only call the old delay back.
         patience = (1 - sound * (1 - _PATIENT_MEMORY)) * (1 - old.jumped)
-        agreement = jnp.minimum(old.found * search.agreement(geometry, fresh, old.echo), 6)
+        at_echo = search.correlate(geometry, fresh, geometry.partition_of(old.echo.lag))
+        agreement = jnp.minimum(old.found * search.agreement(geometry, at_echo.values, old.echo), 6)
         state = old._replace(
             hearing=heard,
             agreement=smooth(old.agreement, agreement, 0.7),
-            quick=search.step(geometry, old.quick, fresh, _QUICK_MEMORY),
-            patient=search.step(geometry, old.patient, fresh, patience),
+            quick=search.step(geometry, old.quick, fresh, at_echo, _QUICK_MEMORY),
+            patient=search.step(geometry, old.patient, fresh, at_echo, patience),
             envelopes=envelopes.step(geometry, old.envelopes, powers),
         )
 
@@ -132,7 +133,7 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
         )
 
         partition = geometry.partition_of(echo.lag)
-        broken = jumps | ~found | (partition != geometry.partition_of(old.echo.lag))
+        broken = jumps | ~found | (partition != at_echo.partition)
         drifting = drift.step(geometry, old.drift, row(fresh, partition), broken)
         lag = jnp.where(jumps, echo.onset, jnp.where(found, echo.lag, _guess(geometry, state)))
         tolerance = _TOLERANCE_SECONDS * jnp.where(jumps, 1.0, 4.0)

@@ -11,6 +11,10 @@ static NOINLINE void gather(float *to, const float *memory, const int *runs, int
         const float *from = at(memory, runs[0]);
         const int step = runs[1], length = runs[2];
         int i = 0;
+        if (step == 1 && length == WIDEST) { /* most of an FFT's runs */
+            UNROLLED for (; i < WIDEST; i += LANES) store(to + i, load(from + i));
+            continue;
+        }
         if (step == 1)
             for (; i + LANES <= length; i += LANES) store(to + i, load(from + i));
         else if (step == 0)
@@ -54,10 +58,23 @@ INLINE void loop(float *to, const float *memory, void (*body)(float *), const in
     }
 }
 
+/* Runs one of the bodies in `to`. */
+#define BODIES(...) (void (*const[])(float *)){__VA_ARGS__}
+INLINE void branch(float *to, const float *memory, void (*const *bodies)(float *), int which, int last,
+                   const int *copies, int count) {
+    copy_in(to, memory, copies, count);
+    bodies[index_at(memory, which, last)](to);
+}
+
 /* A row's padding holds anything at all, so its last vector is masked. */
 INLINE vec first_lanes(vec x, int count, float otherwise) {
     static const float lanes[WIDEST] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return v_if_lt(load(lanes), splat((float)count), x, splat(otherwise));
+}
+
+/* `x` is the vector at `i` of a row of `size`. */
+INLINE void running_sum(float *sum, vec x, int i, int size) {
+    store(sum, load(sum) + (size % LANES ? first_lanes(x, size - i, 0) : x));
 }
 
 #define FOLD(x, COMBINE, result)                                            \
@@ -91,67 +108,6 @@ REDUCTION(min, INFINITY)
 
 static NOINLINE void fill_row(float *row, int size, float value) {
     for (int i = 0; i < size; i++) row[i] = value;
-}
-
-/* A tile is WIDEST lanes of every row, and the last may have fewer that matter.
-   `own` is this vector's part of the rows that are kept from one pass to the next. */
-#define EACH_TILE(size) \
-    for (int tile = 0, lanes; lanes = size - tile < WIDEST ? size - tile : WIDEST, lanes > 0; tile += WIDEST)
-#define EACH_VECTOR NOT_UNROLLED for (int i = tile; i < tile + lanes; i += LANES)
-#define OWN_ROWS float *const row = memory + i, *const own = kept + (i - tile); (void)row, (void)own; WHOLE_LOOP
-
-static NOINLINE void tanh_rows(float *rows, int lanes, int count) {
-    for (float *own = rows; own < rows + lanes; own += LANES) {
-        int r = 0;
-        for (; r + 4 <= count; r += 4) {
-            vec x[4];
-            UNROLLED for (int j = 0; j < 4; j++) x[j] = load(own + (r + j) * WIDEST);
-            v_tanhs(x, 4);
-            UNROLLED for (int j = 0; j < 4; j++) store(own + (r + j) * WIDEST, x[j]);
-        }
-        for (; r < count; r++) store(own + r * WIDEST, v_tanh(load(own + r * WIDEST)));
-    }
-}
-
-/* The sums that fit in registers beside their inputs and a weight. */
-enum { SUMS = LANES == 4 ? 10 : 12 };
-
-/* `across` vectors share each weight that is loaded. */
-INLINE void matvec_block(float *out, const float *in, int across, const float *weights, int block,
-                         int depth, int row_stride, int column_stride) {
-    vec sums[SUMS], x[2];
-    UNROLLED for (int s = 0; s < block * across; s++)
-        sums[s] = load(in + s % across * LANES) * weights[s / across * row_stride];
-    for (int k = 1; k < depth; k++) {
-        UNROLLED for (int v = 0; v < across; v++) x[v] = held(load(in + k * WIDEST + v * LANES));
-        UNROLLED for (int s = 0; s < block * across; s++)
-            sums[s] += x[s % across] * weights[s / across * row_stride + k * column_stride];
-    }
-    UNROLLED for (int s = 0; s < block * across; s++)
-        store(out + s / across * WIDEST + s % across * LANES, sums[s]);
-}
-
-/* In blocks of rows that are about equal. */
-INLINE void matvec_blocks(float *out, const float *in, int across, const float *weights, int rows,
-                          int depth, int row_stride, int column_stride) {
-    const int blocks = (rows * across + SUMS - 1) / SUMS, block = (rows + blocks - 1) / blocks;
-    int r = 0;
-    for (; r + block <= rows; r += block)
-        matvec_block(out + r * WIDEST, in, across, weights + r * row_stride, block, depth,
-                     row_stride, column_stride);
-    if (rows % block)
-        matvec_block(out + r * WIDEST, in, across, weights + r * row_stride, rows % block, depth,
-                     row_stride, column_stride);
-}
-
-/* out = weights * in, for a tile of bins at once. */
-INLINE void matvec(float *out, const float *in, int lanes, const float *weights, int rows, int depth,
-                   int row_stride, int column_stride) {
-    int i = 0;
-    for (; LANES < WIDEST && i + LANES < lanes; i += 2 * LANES)
-        matvec_blocks(out + i, in + i, 2, weights, rows, depth, row_stride, column_stride);
-    if (LANES == WIDEST || i < lanes)
-        matvec_blocks(out + i, in + i, 1, weights, rows, depth, row_stride, column_stride);
 }
 
 typedef struct {

@@ -28,6 +28,7 @@
 #define UNROLLED
 #define NOT_UNROLLED
 #define WHOLE_LOOP
+#define USUALLY(x) (x)
 typedef float vec;
 
 INLINE vec splat(float x) { return x; }
@@ -54,6 +55,7 @@ INLINE vec v_min(vec a, vec b) { return a < b ? a : b; }
 #endif
 /* Stops a compiler from taking a short loop's copies out of it, as calls of memcpy. */
 #define WHOLE_LOOP __asm__ volatile("")
+#define USUALLY(x) __builtin_expect(x, 1)
 #define INLINE static inline __attribute__((always_inline, unused))
 #define NOINLINE __attribute__((noinline, unused))
 typedef float vec __attribute__((vector_size(4 * LANES)));

@@ -1,0 +1,81 @@
+"""Folds sums, scalings and biases into the constant matrices before them.
+
+A GRU's gate, `(W x + a + U h + b) / 2`, so becomes one row of one product, with a bias.
+"""
+
+import collections
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nkf_jax.backends.c.nodes import Graph, Matrix, Node, needed
+
+
+class _Linear(NamedTuple):
+    """The sum of the bias, and of some rows of products, each times a factor."""
+
+    terms: tuple[tuple[Node, float], ...]
+    bias: float = 0.0
+
+    def times(self, factor: float) -> "_Linear":
+        return _Linear(tuple((pick, x * factor) for pick, x in self.terms), self.bias * factor)
+
+    def plus(self, other: "_Linear") -> "_Linear":
+        return _Linear(self.terms + other.terms, self.bias + other.bias)
+
+
+def _is_constant_row(node: Node) -> bool:
+    product = node.inputs[0] if node.op == "pick" else node
+    return node is not product and product.op == "matvec" and product.inputs[0].op == "table"
+
+
+def _combined(op: str, parts: list[_Linear]) -> _Linear | None:
+    first, last = parts[0], parts[-1]
+    if op in ("add", "sub"):
+        return first.plus(last.times(1 if op == "add" else -1))
+    if op == "mul" and not last.terms:
+        return first.times(last.bias)
+    return first.times(-1) if op == "neg" else None
+
+
+def _last_linear(results: Sequence[Node]) -> dict[Node, _Linear]:
+    """Nodes that are linear in constant products, and that no other such node takes in."""
+    nodes, found = needed(results), dict[Node, _Linear]()
+    readers = collections.Counter([*results, *(x for node in nodes for x in node.inputs)])
+    for node in nodes:
+        variables = [x for x in node.inputs if x.op != "literal"]
+        if _is_constant_row(node):
+            found[node] = _Linear(((node, 1.0),))
+        elif variables and all(x in found and readers[x] == 1 for x in variables):
+            parts = [found.get(x) or _Linear((), x.detail) for x in node.inputs]
+            if linear := _combined(node.op, parts):
+                found[node] = linear
+                for x in variables:
+                    del found[x]
+    return found
+
+
+def _one_product(graph: Graph, products: Sequence[Node], rows: Sequence[_Linear]) -> Node:
+    table = {x: np.zeros((len(x.inputs) - 1, len(rows))) for x in products}
+    for number, row in enumerate(rows):
+        for pick, factor in row.terms:
+            product = pick.inputs[0]
+            old = product.inputs[0].detail.reshape(-1, product.detail.rows)
+            table[product][:, number] += factor * old[:, pick.detail]
+    values = graph.table(np.vstack([*table.values(), [row.bias for row in rows]]))
+    vector = [x for product in products for x in product.inputs[1:]]
+    matrix = Matrix(0, len(rows), 1, len(rows), biased=True)
+    return graph.add("matvec", (values, *vector), products[0].size, matrix)
+
+
+def fold_layers(graph: Graph, results: Sequence[Node]) -> None:
+    """Changes nodes in place, so nothing may be added to the graph afterwards."""
+    groups: dict[tuple[Node, ...], dict[Node, _Linear]] = collections.defaultdict(dict)
+    for node, linear in _last_linear(results).items():
+        products = {pick.inputs[0] for pick, _ in linear.terms}
+        groups[tuple(sorted(products, key=lambda x: x.number))][node] = linear
+    folded = [_one_product(graph, key, list(rows.values())) for key, rows in groups.items()]
+    for product, rows in zip(folded, groups.values(), strict=True):
+        for number, node in enumerate(rows):
+            node.op, node.inputs, node.detail = "pick", (product,), number
