@@ -25,6 +25,7 @@ def get_config() -> ConfigDict:
         band_hidden=24,
         spectrum_hidden=48,
     )
+    config.after_training.update(masking_threshold=0.15)
     config.data.update(low_bin_bias=1.5)
     config.data.stereo.update(start=3000, every=10)
     config.curriculum = {

@@ -84,6 +84,18 @@ def test_above_8_khz_the_echo_goes_and_the_near_end_stays():
     assert treble[0] < 0.3 * min(treble[1:])
 
 
+@pytest.mark.parametrize("model", ["default", "realtime"])
+def test_above_20_khz_an_echo_goes_and_a_lone_near_end_stays(model):
+    ref, near = 0.05 * np.random.default_rng(0).standard_normal((2, 96000))
+    echo = 0.5 * np.roll(ref, 200)
+
+    def top(signal):
+        return np.abs(np.fft.rfft(signal[-48000:-24000] * np.hanning(24000))[10100:])
+
+    assert ratio(top(echo), top(cancel(ref, echo, 48000, model, delay=0))) > 30
+    assert ratio(top(near), top(cancel(0 * ref, near, 48000, model, delay=0) - near)) > 40
+
+
 def test_array_types_agree():
     integers = [np.rint(x * 32768).astype(np.int16) for x in (REF, MIC)]
     floats = [x / 32768 for x in integers]

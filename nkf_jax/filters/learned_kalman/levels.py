@@ -22,7 +22,7 @@ class Level(NamedTuple):
     power: Float[Array, ""]
     weight: Float[Array, ""]
 
-    def heard_for(self, frames: int) -> Bool[Array, ""]:
+    def heard_for(self, frames: float) -> Bool[Array, ""]:
         """Pauses count for less, and digital silence for nothing."""
         return self.weight > 1 - (1 - _LEVEL_RATE) ** frames
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
+from nkf_jax.filters.audible import audible_part, over_all_bins
 from nkf_jax.filters.averages import TINY, smooth
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman import bin as one_bin
@@ -29,6 +30,7 @@ from nkf_jax.filters.learned_kalman.bands import make_bands, mel_scale, scene_me
 from nkf_jax.filters.learned_kalman.belief import Taps
 from nkf_jax.filters.learned_kalman.bin import Design, Heard, Learned
 from nkf_jax.filters.learned_kalman.features import Features
+from nkf_jax.filters.learned_kalman.levels import Powers
 from nkf_jax.filters.live_kalman import context, masking
 from nkf_jax.filters.live_kalman.masking import Masking
 from nkf_jax.filters.protocol import (
@@ -55,8 +57,8 @@ class State(NamedTuple):
     heard: Heard
     learned: Learned
     background: Float[Array, " bins"]
-    ref_envelope: Float[Array, " bins"]
-    deaf_below: Float[Array, " bins"]
+    ref_envelope: Float[Array, " scenes"]
+    deaf_below: Float[Array, " scenes"]
     """A mute lasts through the far end's pauses, until the microphone passes this power."""
     context: context.Context
     prominence: Float[Array, " scenes"]
@@ -87,9 +89,16 @@ def _listen(
     return heard, features, jnp.stack([mic.power(), expected])
 
 
+def _knows_floor(powers: Powers, window: float) -> Bool[Array, ""]:
+    """Three windows are enough, unless the microphone was gated and has opened on an echo."""
+    mic, ref = powers.mic_level, powers.ref_level
+    return mic.heard_for(12) | (mic.heard_for(3 * window) & (mic.weight > 0.7 * ref.weight))
+
+
 def _clean(
     design: Design,
     mask: Masking,
+    window: float,
     params: Params,
     heard: Heard,
     old: Learned,
@@ -98,15 +107,15 @@ def _clean(
     guidance: Guidance,
     mic: Planes,
 ) -> tuple[Learned, Float[Array, ""], Output[Planes], Float[Array, ""]]:
-    """Also returns the background, and the voice's prominence."""
+    """`window` is in units of 16 ms. Also returns the background, and the voice's prominence."""
     inputs = jnp.concatenate([jnp.stack(features), guidance.context])
     learned, posterior, evidence = one_bin.adapt(design, params, heard, old, inputs, mic)
     powers, hindsight = heard.powers, learned.hindsight
     gain = one_bin.suppression_gain(
         params, powers, hindsight, posterior, evidence + guidance.context, mic
     )
-    # Caution lets only the room's steady noise through, once there has been time to learn it.
-    floor = jnp.where(powers.mic_level.heard_for(12), hindsight.noise_floor.power, 0.0)
+    # Caution lets only the room's steady noise through.
+    floor = jnp.where(_knows_floor(powers, window), hindsight.noise_floor.power, 0.0)
     cautious = jnp.maximum(gain_down_to(floor, posterior.prior_error), _CAUTIOUS_GAIN)
     gain *= 1 - (1 - cautious) * guidance.caution
     background = follow_background(old_background, hindsight.noise_floor, gain, powers.mic_level)
@@ -138,7 +147,9 @@ def build(
     if masking_threshold < 0 or not 0 <= lenience <= 1:
         raise InputError("masking_threshold must be 0 or more, and lenience from 0 to 1")
     mask = Masking(masking_threshold, lenience if masking_threshold else 0.0)
+    all_bins, layout = layout.bins, audible_part(layout)
     pace = layout.hop_seconds / _PACE_SECONDS
+    window = pace * layout.window / layout.hop
     design = Design(
         Taps(taps, tail_taps, tail_spacing, layout.ref_channels), width, hidden, head, pace
     )
@@ -152,8 +163,8 @@ def build(
             heard=heard,
             learned=learned,
             background=jnp.zeros(layout.bins),
-            ref_envelope=jnp.zeros(layout.bins),
-            deaf_below=jnp.zeros(layout.bins),
+            ref_envelope=jnp.zeros(layout.scenes),
+            deaf_below=jnp.zeros(layout.scenes),
             context=context.init(widths, layout.scenes),
             prominence=jnp.zeros(layout.scenes),
         )
@@ -182,7 +193,7 @@ def build(
             *lax.stop_gradient((state.heard, state.learned)),
             frame.ref,
             frame.mic,
-            state.ref_envelope,
+            jnp.repeat(state.ref_envelope, bins_per_scene),
         )
         pooled = band_map.pool(
             jnp.concatenate([context.to_pool(features), features.ref_recent[None]])
@@ -193,25 +204,26 @@ def build(
             widths, layout, pace, params, state.context, powers, pooled[:-1], cues
         )
 
-        mic_power, expected = scene_means(loudness, layout.scenes, bins_per_scene)
+        mic_power, expected = scene_means(loudness, layout.scenes, 1)
         ceiling = jnp.maximum(_DEAF * expected, state.deaf_below)
+        deaf = mic_power < ceiling
         guidance = Guidance(
             context=band_map.to_bins(band_context),
             caution=jnp.repeat(cues.caution.ravel(), bins_per_scene),
-            deaf=mic_power < ceiling,
+            deaf=jnp.repeat(deaf, bins_per_scene),
             exposure=jnp.repeat(mask.exposure(state.prominence), bins_per_scene),
         )
-        clean = layout.over_bins(functools.partial(_clean, design, mask))
+        clean = layout.over_bins(functools.partial(_clean, design, mask, window))
         learned, background, output, voice = clean(
             params, heard, state.learned, state.background, features, guidance, frame.mic
         )
-        ref_envelope = scene_means(pooled[-1:], layout.scenes, bins_per_scene)[0]
+        ref_envelope = scene_means(pooled[-1:], layout.scenes, 1)[0]
         state = State(
             heard=heard,
             learned=learned,
             background=background,
             ref_envelope=ref_envelope,
-            deaf_below=jnp.where(guidance.deaf, jnp.minimum(ceiling, 10 * mic_power + TINY), 0.0),
+            deaf_below=jnp.where(deaf, jnp.minimum(ceiling, 10 * mic_power + TINY), 0.0),
             context=bands_state,
             prominence=follow_voice(state.prominence, voice),
         )
@@ -220,4 +232,4 @@ def build(
     def disturb(state: State, draw: Draw) -> State:
         return state._replace(learned=one_bin.with_path(state.learned, draw))
 
-    return Filter(init, step, init_params, survey, disturb)
+    return over_all_bins(Filter(init, step, init_params, survey, disturb), layout.bins, all_bins)
