@@ -59,14 +59,15 @@ class Alignment:
         self.sizes, self.findings = sizes, Findings()
         self._waiting = np.zeros((sizes.ref_channels + channels, 0), np.float32)
 
-    def push(self, signals: Rows) -> Aligned:
+    def push(self, signals: Rows) -> list[Aligned]:
         signals = np.concatenate([self._waiting, signals], axis=1)
         hops = signals.shape[1] // self.sizes.hop
         # A view would keep the whole chunk alive.
         self._waiting = signals[:, hops * self.sizes.hop :].copy()
-        return Aligned(signals[:, : hops * self.sizes.hop], np.zeros((hops, CONTROLS), np.float32))
+        controls = np.zeros((hops, CONTROLS), np.float32)
+        return [Aligned(signals[:, : hops * self.sizes.hop], controls)] if hops else []
 
-    def finish(self, later_ref: Rows, padding: int) -> Aligned:
+    def finish(self, later_ref: Rows, padding: int) -> list[Aligned]:
         """The rest, and `padding` samples of silence, which make it whole hops."""
         return self.push(np.zeros((len(self._waiting), padding), np.float32))
 
@@ -80,16 +81,16 @@ class FixedAlignment(Alignment):
         self._mic = np.zeros((channels, 0), np.float32)
         self._lead = self._to_skip = max(-delay, 0)
 
-    def push(self, signals: Rows) -> Aligned:
+    def push(self, signals: Rows) -> list[Aligned]:
         return self._shift(*np.split(signals, [self.sizes.ref_channels]))
 
-    def finish(self, later_ref: Rows, padding: int) -> Aligned:
+    def finish(self, later_ref: Rows, padding: int) -> list[Aligned]:
         # A delayed reference ends with the microphone's last hop.
         self._ref = self._ref[:, : padding - self.sizes.lag]
         ref = np.pad(later_ref[:, : self._lead], ((0, 0), (0, self._lead + padding)))
         return self._shift(ref, np.zeros((len(self._mic), padding), np.float32))
 
-    def _shift(self, ref: Rows, mic: Rows) -> Aligned:
+    def _shift(self, ref: Rows, mic: Rows) -> list[Aligned]:
         skipped = min(self._to_skip, ref.shape[1])
         self._to_skip -= skipped
         ref, mic = np.hstack([self._ref, ref[:, skipped:]]), np.hstack([self._mic, mic])
@@ -107,10 +108,11 @@ class LiveAlignment(Alignment):
         self._untracked = self._waiting
         self._verdicts = np.zeros((1, _FIELDS), np.float32)
 
-    def push(self, signals: Rows) -> Aligned:
-        signals, controls, _ = aligned = super().push(signals)
-        if not len(controls):
-            return aligned
+    def push(self, signals: Rows) -> list[Aligned]:
+        return [self._tracked(part) for part in super().push(signals)]
+
+    def _tracked(self, aligned: Aligned) -> Aligned:
+        signals, controls, _ = aligned
         hop, block = self.sizes.hop, self.sizes.block
         first = self._untracked.shape[1] // hop + 1
         untracked, verdicts = np.concatenate([self._untracked, signals], axis=1), self._verdicts

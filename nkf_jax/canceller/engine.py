@@ -61,11 +61,13 @@ class Engine:
     def _rows(self, ref: Block) -> Float[np.ndarray, "channels samples"]:
         return with_channels(ref, self._sizes.ref_channels).T
 
-    def _clean(self, aligned: Aligned) -> Block:
+    def _clean(self, parts: list[Aligned]) -> Block:
+        nothing = np.zeros((0, len(self._cleaners)), np.float32)
+        return np.concatenate([nothing, *(self._clean_part(x) for x in parts if len(x.controls))])
+
+    def _clean_part(self, aligned: Aligned) -> Block:
         (signals, controls, unheard), hop, refs = aligned, self._sizes.hop, self._sizes.ref_channels
         out = np.empty((signals.shape[1], len(self._cleaners)), np.float32)
-        if not len(out):
-            return out
         start = self._cleaned - unheard
         self._cleaned = start + len(out)
         controls[:, -1] = np.arange(self._received - start, self._received - self._cleaned, -hop)

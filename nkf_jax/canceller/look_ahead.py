@@ -60,21 +60,22 @@ class FileAlignment(Alignment):
         self._pieces = [self._waiting]
         self._before = self._ahead = self._offset = 0
         """Of the samples in the pieces, those before the next chapter, and the others."""
-        self._searched = False
+        self._searched = 0
+        """The widest reach at which a search has found the echo."""
         self._pending: _Chapter | None = None
         self._delay: float | None = None
         self._earlier_ref: Rows | None = None
         """What was played before the first chapter, until that has been released."""
 
-    def push(self, signals: Rows) -> Aligned:
+    def push(self, signals: Rows) -> list[Aligned]:
         self._pieces.append(signals)
         self._ahead += signals.shape[1]
         done = []
         while self._ahead >= self._length + self._reach:
             done += self._advance(self._length)
-        return self._joined(done)
+        return done
 
-    def finish(self, later_ref: Rows, padding: int) -> Aligned:
+    def finish(self, later_ref: Rows, padding: int) -> list[Aligned]:
         later_ref = later_ref[:, : self._reach]
         self._pieces.append(np.pad(later_ref, ((0, len(self._waiting) - len(later_ref)), (0, 0))))
         self._ahead += padding
@@ -82,11 +83,7 @@ class FileAlignment(Alignment):
         while self._ahead:
             # A short last chapter would have too little to go on.
             done += self._advance(self._ahead if self._ahead < 1.5 * self._length else self._length)
-        return self._joined(done + self._release(None))
-
-    def _joined(self, parts: list[Aligned]) -> Aligned:
-        signals, controls, unheard = zip(super().push(self._waiting), *parts, strict=True)
-        return Aligned(np.hstack(signals), np.vstack(controls), sum(unheard))
+        return done + self._release(None)
 
     def _advance(self, length: int) -> list[Aligned]:
         held = np.hstack(self._pieces) if len(self._pieces) > 1 else self._pieces[0]
@@ -135,15 +132,15 @@ class FileAlignment(Alignment):
         heard, soon = _heard(chapter) >= _HEARD_BLOCKS, last.delay + last.rate * self._length
         if heard and last.rate and not earliest <= soon <= latest:
             return int(self._offset + last.arrival - _ROOM_TO_DRIFT_SECONDS * self._rate)
-        if heard and self._searched:
-            return None
         # So plain an echo can only have its direct sound nearby.
         plain = heard and _heard(chapter) > _PLAIN_SHARE * len(chapter.verdicts) / 2
-        around = (self._offset, longest) if plain else (0, self._reach)
-        correlation = stretch.correlation(True, *around)
+        centre, reach = (self._offset, longest) if plain else (0, self._reach)
+        if heard and self._searched >= reach:
+            return None
+        correlation = stretch.correlation(True, centre, reach)
         best = correlation.peak()
         within = correlation.peak(self._offset + earliest, self._offset + latest)
-        self._searched |= best.counts and not plain
+        self._searched = max(self._searched, reach * best.counts)
         self.findings.swapped |= (
             best.counts and best.rings_backwards and -longest < best.lag < -earliest / 3
         )

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from nkf_jax.dsp.signals import fit_length
 from nkf_jax.files.samples import Signal
 
 _SEARCH_RATE = 8000
@@ -40,10 +39,10 @@ class Match(NamedTuple):
 
 
 def _decimated(signal: Signal, factor: int) -> Signal:
-    whole = fit_length(signal, factor * max(len(signal) // factor, 1))
+    whole = signal[: len(signal) // factor * factor]
     summed = functools.reduce(np.add, (whole[phase::factor] for phase in range(factor)))
     # Differencing takes away any offset and most rumble.
-    changes = np.zeros(len(summed) + -len(summed) % _BLOCK, np.float32)
+    changes = np.zeros(max(len(summed) + -len(summed) % _BLOCK, _BLOCK), np.float32)
     np.subtract(summed[1:], summed[:-1], out=changes[1 : len(summed)])
     return changes
 

@@ -64,9 +64,8 @@ def cancel(
         warnings.warn(f"ref has {played.shape[1]} channels, and is mixed down to one", stacklevel=2)
 
     engine = Engine(program, heard.shape[1], delay_ms, look_ahead=True)
-    alongside = fit_length(played, len(mic))
-    blocks = [
-        engine.push(alongside[i : i + _BLOCK], heard[i : i + _BLOCK])
-        for i in range(0, len(mic), _BLOCK)
-    ]
+    blocks = []
+    for start in range(0, len(mic), _BLOCK):
+        block = heard[start : start + _BLOCK]
+        blocks.append(engine.push(fit_length(played[start : start + _BLOCK], len(block)), block))
     return np.concatenate([*blocks, engine.finish(played[len(mic) :])]).reshape(mic.shape)

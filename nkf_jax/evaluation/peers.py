@@ -3,7 +3,6 @@
 import ctypes
 import ctypes.util
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -102,8 +101,8 @@ def live_aligned(ref: Signal, mic: Signal) -> Signal:
     tracker = prepare("tfdkf", SCENE_RATE, 1, True, "auto", None).track
     assert tracker is not None
     hop = tracker.sizes.hop
-    signals = fit_length(np.stack([ref, mic], axis=1), hop * math.ceil(len(mic) / hop)).T
-    controls = LiveAlignment(tracker, 1).push(signals.astype(np.float32)).controls
+    signals = fit_length(np.stack([ref, mic], axis=1), hop * (len(mic) // hop + 1)).T
+    controls = LiveAlignment(tracker, 1).push(signals.astype(np.float32))[0].controls
     delays = Verdict(*controls.T[: len(Verdict._fields)]).delay
     places = np.arange(len(mic)) - np.rint(delays).astype(int).repeat(hop)[: len(mic)]
     return np.where(places >= 0, ref[np.maximum(places, 0)], 0)

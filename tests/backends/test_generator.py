@@ -50,6 +50,7 @@ def many_operations(x):
         "reductions": [
             f(x, axis) for f in (jnp.sum, jnp.max, jnp.min, jnp.var) for axis in (0, 1, None)
         ],
+        "long sums": [jnp.sum(jnp.exp(x.ravel()[:size])) for size in (65, 128, 185)],
         "views": [
             x.T,
             x[::-1, 3::4],
@@ -73,6 +74,11 @@ def many_operations(x):
         ],
         "control": [
             lax.cond(x[0, 0] > 0, jnp.abs, jnp.negative, x),
+            lax.switch(
+                index % 3,
+                [lambda: WEIGHTS @ x, lambda: jnp.ones((7, 37)), lambda: jnp.tile(x[1], (7, 1))],
+            ),
+            lax.cond(x[0, 1] > 0, lambda: abs(jnp.fft.rfft(x[0, :32])), lambda: x[1, :17]),
             lax.scan(lambda c, v: (0.5 * c + v, c * v), x[0], x, reverse=True),
         ],
         "complex": abs(lax.complex(x, x[::-1]) * jnp.conj(lax.complex(x, x) + 1)),
@@ -87,7 +93,9 @@ def test_operations_match_jax():
 
 
 def test_transforms_match_numpy_at_any_size():
-    signals = [RNG.standard_normal((2, size), np.float32) for size in (2, 14, 45, 320, 1024, 2816)]
+    signals = [
+        RNG.standard_normal((2, size), np.float32) for size in (2, 14, 45, 202, 320, 1024, 2816)
+    ]
 
     def there_and_back(xs):
         return [(stft.rfft(x), stft.irfft(stft.rfft(x), len(x))) for x in xs]
@@ -144,6 +152,38 @@ def test_a_recurrence_that_is_reset_matches_jax_on_ragged_tiles(bins):
     expected, got = (run(filter_, {}, filter_.init(), inputs)[1] for run in (scan, native_scan))
     # The recurrence amplifies the millionth by which the two tanh differ.
     np.testing.assert_allclose(got, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_layers_that_are_folded_together_match_numpy(seed):
+    rng = np.random.default_rng(seed)
+    rows, depth = rng.integers(7, 30, 2)
+    (w, u), (a, b) = (rng.standard_normal((2, rows, n), np.float32) for n in (depth, 1))
+
+    def layers(x, xp):
+        h = xp.tanh(x)
+        first, second, third = w @ x + a, u @ h - b, u @ x[::-1]
+        # Some rows are read twice, so their sums must stay as they are.
+        gates = 0.5 * (first[:4] - second[:4]), first[4:] + xp.tanh(third[4:]) * second[4:]
+        return *gates, xp.maximum(third, 0.1 * third), -(3 * (w @ h) + 1), second[3:5]
+
+    inputs = rng.standard_normal((2, depth, 41), np.float32)
+    got = natively(lambda x: layers(x, jnp), jnp.asarray(inputs))
+    for ours, expected in zip(got, layers(np.float64(inputs[1]), np), strict=True):
+        np.testing.assert_allclose(ours[1], expected, atol=1e-4)
+
+
+def test_state_that_a_flag_holds_stays_as_it_was():
+    def step(_, total, x):
+        total = jnp.where(x.sum() > 0, total, 0.5 * total + x)
+        return total, total.sum()
+
+    inputs, expected, total = RNG.standard_normal((20, 70), np.float32), [], np.ones(70)
+    for x in inputs:
+        total = total if x.sum() > 0 else 0.5 * total + x
+        expected.append(total.sum())
+    got = native_scan(Filter(tuple, step), {}, jnp.ones(70), jnp.asarray(inputs))[1]
+    np.testing.assert_allclose(got, expected, atol=1e-4)
 
 
 def test_an_operation_that_the_generator_lacks_is_named():

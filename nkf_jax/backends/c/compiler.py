@@ -25,10 +25,13 @@ def runtime_source(
     settings: Mapping[str, object], tables: str, parts: Sequence[str], *callers: str
 ) -> str:
     """One C file, with the generated `parts` between what they call and what calls them."""
-    names = "vectors.c", "rows.c", "tiles.c", "stage.c", *callers
-    vectors, *rest = ((RUNTIME / name).read_text("utf-8") for name in names)
+
+    def read(*names: str) -> list[str]:
+        return [(RUNTIME / name).read_text("utf-8") for name in names]
+
     defines = "".join(f"#define {name} {value}\n" for name, value in settings.items())
-    return "\n".join([vectors, defines, tables, *rest[:3], *parts, *rest[3:]])
+    called = read("rows.c", "products.c", "tiles.c", "stage.c")
+    return "\n".join([*read("vectors.c"), defines, tables, *called, *parts, *read(*callers)])
 
 
 def zig() -> list[str] | None:

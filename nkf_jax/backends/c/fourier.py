@@ -37,12 +37,11 @@ def _radices(size: int) -> list[int]:
 
 def _first_size(size: int) -> int:
     def work(a: int) -> int:
-        return padded(a) + sum(max(_STAGE_WORK, r) for r in _radices(size // a))
+        stages = sum(max(_STAGE_WORK, radix) for radix in _radices(size // a))
+        # Stages move runs of this length, which is slow unless they are whole vectors.
+        return padded(a) + stages * (1 if a == padded(a) else 2)
 
-    # Later stages move runs of this length, which is slow unless they fill whole vectors.
-    return min(
-        (a for a in range(1, size + 1) if size % a == 0), key=lambda a: work(a) * padded(a) / a
-    )
+    return min((a for a in range(1, size + 1) if size % a == 0), key=work)
 
 
 def _turns(rows: int, columns: int, period: int, repeats: int = 1) -> Planes:

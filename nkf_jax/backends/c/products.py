@@ -144,9 +144,12 @@ def dot_general(
 
     lefts, rows = matrices(left, left_batch, left_summed)
     rights, columns = matrices(right, right_batch, right_summed)
-    if not left.size or not right.size:
+    shape = [*(left.shape[axis] for axis in left_batch), *rows, *columns]
+    if 0 in shape:
+        return np.zeros(shape, np.int64)
+    if not left.size:
         lefts, rights = (
             at.addresses_of(graph, np.zeros((*x.shape[:2], 1))) for x in (lefts, rights)
         )
     products = [_product(graph, a, b.T) for a, b in zip(lefts, rights, strict=True)]
-    return np.stack(products).reshape([*(left.shape[axis] for axis in left_batch), *rows, *columns])
+    return np.stack(products).reshape(shape)
