@@ -13,7 +13,12 @@ from tests.helpers import DATA, needs_data, run, scene
 
 @pytest.mark.parametrize(
     ("model", "rate", "suppress"),
-    [("default", 16000, False), ("default-1", 16000, True), ("tfdkf", 48000, True)],
+    [
+        ("default", 16000, False),
+        ("realtime", 48000, True),
+        ("default-1", 16000, True),
+        ("tfdkf", 48000, True),
+    ],
 )
 def test_the_exported_step_equals_stream(tmp_path, model, rate, suppress):
     path, flags = str(tmp_path / "m.onnx"), [] if suppress else ["--no-suppress"]

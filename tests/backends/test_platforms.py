@@ -27,6 +27,8 @@ BUILDS = {
     "native": (["cc", "-O2", "-march=native"], []),
     "AVX2": (["cc", "-O2", "-mavx2", "-mfma"], []),
     "SSE2": (["cc", "-O2", "-std=c11"], []),
+    # As wide as AVX-512, on any machine.
+    "16 lanes": (["cc", "-O1", "-Wno-psabi", "-DNKF_LANES=16"], []),
     "plain C11": (["cc", "-O1", "-std=c11", "-DNKF_LANES=1"], []),
     "ARM64": (
         [*(zig() or ["zig"]), "-O2", "-s", "-target", "aarch64-linux-musl"],
@@ -101,7 +103,7 @@ def real_pairs(model):
     [
         *(
             (build, "default")
-            for build in ("native", "AVX2", "SSE2", "plain C11", "ARM64", "WebAssembly")
+            for build in ("native", "AVX2", "SSE2", "16 lanes", "plain C11", "ARM64", "WebAssembly")
         ),
         *(
             (build, model)

@@ -56,6 +56,24 @@ def test_a_headset_user_and_one_who_interrupts_are_heard(model, allowance):
     assert (np.mean(figures, axis=0) > np.array([25, 10]) - allowance).all()
 
 
+def test_realtime_keeps_the_background_while_it_waits_for_a_first_verdict():
+    noise = 30 * hiss(SECOND)
+    out = streamed(speech(0, 1), noise, model="realtime")
+    assert ratio(noise[1600:2800], out[1600:2800]) < 15
+
+
+@both_models
+def test_a_gated_microphone_that_opens_on_the_greeting_lets_none_of_it_through(model, allowance):
+    figures = []
+    for number in range(3):
+        echo = in_room(speech(number, 2), 200, number)
+        out = streamed(
+            speech(number, 2), np.where(np.arange(len(echo)) < 3200, 0, echo), model=model
+        )
+        figures.append(ratio(echo[:SECOND], out[:SECOND]))
+    assert np.mean(figures) > 45 - allowance
+
+
 @both_models
 def test_each_reply_may_have_another_delay(model, allowance):
     figures = []

@@ -59,8 +59,8 @@ def _reduce_rows(graph: Graph, op: str, rows: Addresses) -> Addresses:
     """A long row that is only being computed is summed on the way, and never stored."""
     count, size = rows.shape
     places = at.row_places(graph, rows)
-    summed = all(x.node.is_lane and (x.offset, x.node.size) == (0, size) for x in places)
-    if summed := summed and op == "add" and size > 4 * WIDEST:
+    computed = all(x.node.is_lane and (x.offset, x.node.size) == (0, size) for x in places)
+    if summed := computed and op == "add" and size > 4 * WIDEST:
         places = tuple(Place(graph.add("running_sum", (x.node,), size), 0) for x in places)
     node = graph.call(count, f"reduce_{op}", places, count, "LANES" if summed else size)
     return at.start_of(node) + np.arange(count)

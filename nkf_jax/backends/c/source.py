@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from nkf_jax.backends.c.loops import flag_test, loop_source
+from nkf_jax.backends.c.loops import loop_source
 from nkf_jax.backends.c.nodes import Call, Node, Place
+from nkf_jax.backends.c.order import flag_test
 from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
 
