@@ -35,7 +35,9 @@ class Peak(NamedTuple):
     """Its height over the correlation's mean magnitude."""
 
 
-class Correlation(NamedTuple):
+class Correlated(NamedTuple):
+    """One partition's correlation."""
+
     partition: Float[Array, ""]
     values: Float[Array, " lags"]
 
@@ -45,23 +47,23 @@ class Search(NamedTuple):
     """Shaped (partitions, bins)."""
     by_chance: Float[Array, " partitions"]
     """The power that `cross` would have, were its terms unrelated."""
-    best: Correlation
+    best: Correlated
     peak: Peak
     support: Float[Array, ""]
 
 
 def init(geometry: Geometry) -> Search:
     shape, zero = (geometry.partitions, geometry.bins), jnp.zeros(())
-    best, peak = Correlation(zero, jnp.zeros(2 * geometry.bins)), Peak(zero, zero, zero, zero)
+    best, peak = Correlated(zero, jnp.zeros(2 * geometry.bins)), Peak(zero, zero, zero, zero)
     return Search(Planes.zeros(*shape), jnp.zeros(shape[0]), best, peak, zero)
 
 
-def correlate(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> Correlation:
-    return Correlation(partition, correlation(geometry, row(cross, partition)))
+def correlate(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> Correlated:
+    return Correlated(partition, correlation(geometry, row(cross, partition)))
 
 
 def _around(
-    geometry: Geometry, cross: Planes, known: Correlation, lag: Float[Array, ""]
+    geometry: Geometry, cross: Planes, known: Correlated, lag: Float[Array, ""]
 ) -> Float[Array, " lags"]:
     """The correlation that holds `lag`. With a steady echo, that is the one known already."""
     partition = geometry.partition_of(lag)
@@ -96,7 +98,7 @@ def agreement(geometry: Geometry, values: Float[Array, " lags"], peak: Peak) -> 
     return jnp.maximum(steady / deviation, moving / deviation - 1.5)
 
 
-def _highest(geometry: Geometry, best: Correlation) -> Peak:
+def _highest(geometry: Geometry, best: Correlated) -> Peak:
     partition, values = best
     scaled = values / _overlap(geometry)
     heights, lags = abs(scaled), geometry.offsets + partition * geometry.bins
@@ -115,7 +117,7 @@ def step(
     geometry: Geometry,
     old: Search,
     fresh: Planes,
-    known: Correlation,
+    known: Correlated,
     memory: Float[Array, ""] | float,
 ) -> Search:
     """`fresh` is this frame's cross-spectrum in each partition, and `known` one of those."""
