@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test platforms lint install
+.PHONY: demo test platforms lint install recogniser
 
 demo: $(VENV)/.demo
 	$(RUN) -m experiments.demo
@@ -20,6 +20,17 @@ lint: install
 	$(RUN) -m mypy
 
 install: $(VENV)/.all
+
+recogniser: $(VENV)/whisper
+
+# Only the conversion needs PyTorch, so it gets an environment of its own.
+$(VENV)/whisper: | $(RUN)
+	$(PYTHON) -m venv $@-tools
+	$@-tools/bin/pip install --quiet torch==2.13.0 transformers==5.27.1 ctranslate2==4.9.4
+	$@-tools/bin/ct2-transformers-converter --model openai/whisper-base --copy_files tokenizer.json \
+		--force --output_dir $@-tools/model
+	mv $@-tools/model $@
+	rm -r $@-tools
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

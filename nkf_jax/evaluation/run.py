@@ -20,6 +20,7 @@ from nkf_jax.evaluation.recordings import folder_sets
 from nkf_jax.evaluation.systems import System, make_system, split_entry
 from nkf_jax.evaluation.tables import Results
 from nkf_jax.evaluation.testsets import Case, Clip, TestSet
+from nkf_jax.evaluation.words import recogniser_name
 from nkf_jax.files import workdirs
 
 
@@ -103,6 +104,8 @@ def _key(system: System, test_set: TestSet, case: Case, digest: str) -> str:
         test_set.talk,
         digest,
     ]
+    if "wer" in test_set.metrics:
+        parts.append(recogniser_name())
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:24]
 
 

@@ -11,11 +11,14 @@ from nkf_jax.errors import InputError, first_line, import_extra
 from nkf_jax.files.samples import Signal
 
 
+def recogniser_name() -> str:
+    """A faster-whisper model: its name on the hub, or its folder."""
+    return os.environ.get("NKF_JAX_WHISPER") or "base"
+
+
 @functools.cache
-def recogniser() -> Any:
-    """`NKF_JAX_WHISPER` is a faster-whisper model: its name on the hub, or its folder."""
+def _recogniser(name: str) -> Any:
     whisper = import_extra("faster_whisper", "words")
-    name = os.environ.get("NKF_JAX_WHISPER") or "tiny.en"
     try:
         # In 8 bits, its reading depends on the kind of CPU.
         return whisper.WhisperModel(name, "cpu", compute_type="float32", cpu_threads=1)
@@ -26,9 +29,10 @@ def recogniser() -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def _read(samples: bytes) -> str:
-    segments, _ = recogniser().transcribe(
+def _read(samples: bytes, name: str) -> str:
+    segments, _ = _recogniser(name).transcribe(
         np.frombuffer(samples, np.float32),
+        language="en",
         beam_size=1,
         temperature=0.0,
         without_timestamps=True,
@@ -42,7 +46,9 @@ def _read(samples: bytes) -> str:
 
 def word_error_rate(clean: Signal, out: Signal) -> float:
     """In per cent. NaN if the recogniser hears no word from the clean talker."""
-    spoken, heard = (_read(signal.astype(np.float32).tobytes()) for signal in (clean, out))
+    spoken, heard = (
+        _read(signal.astype(np.float32).tobytes(), recogniser_name()) for signal in (clean, out)
+    )
     return (
         100 * float(import_extra("jiwer", "words").wer(spoken, heard)) if spoken else float("nan")
     )

@@ -19,6 +19,7 @@ from tests.helpers import DATA, hiss, in_room, needs_data, ratio, scene
 
 REF, ECHO, NEAR, _ = scene(4)
 DTLN = os.environ.get("NKF_JAX_DTLN", "")
+WHISPER = os.environ.get("NKF_JAX_WHISPER", "")
 HOSTILE = r"<script>$\input{x}|_&"
 
 
@@ -140,7 +141,8 @@ def test_scores_follow_the_audio_whatever_its_size_and_date(tmp_path):
 
 
 @needs_data
-def test_live_rows_a_known_talker_and_the_comparison(tmp_path):
+@pytest.mark.skipif(not WHISPER, reason="needs a recogniser: set NKF_JAX_WHISPER")
+def test_live_rows_a_known_talker_and_the_comparison(tmp_path, monkeypatch):
     for path in (DATA / "devices").glob("0c0Rky*"):
         (tmp_path / path.name).symlink_to(path)
     config = live.get_config()
@@ -154,6 +156,12 @@ def test_live_rows_a_known_talker_and_the_comparison(tmp_path):
     assert after["wer"] < min(before["wer"], 50)
     assert " 64 |" in (tmp_path / "run" / "comparison.md").read_text()
     assert (tmp_path / "run" / "comparison.png").read_bytes().startswith(b"\x89PNG")
+
+    # Another recogniser is not answered with the stored scores.
+    (tmp_path / "run" / "empty").mkdir()
+    monkeypatch.setenv("NKF_JAX_WHISPER", str(tmp_path / "run" / "empty"))
+    with pytest.raises(InputError, match="NKF_JAX_WHISPER: cannot load"):
+        evaluate(config, tmp_path / "run")
 
 
 def test_the_stereo_subsets_tell_two_paths_from_a_mix_down(tmp_path):
