@@ -32,9 +32,11 @@ class _Chapter(NamedTuple):
 
 
 def _cut(rows: Rows, start: int, length: int) -> Rows:
-    """With silence beyond both ends."""
-    out = np.zeros((len(rows), length), np.float32)
+    """With silence beyond both ends, or a view if it needs none."""
     inside = rows[:, max(start, 0) : max(start + length, 0)]
+    if inside.shape[1] == length:
+        return inside
+    out = np.zeros((len(rows), length), np.float32)
     out[:, max(-start, 0) :][:, : inside.shape[1]] = inside
     return out
 
@@ -85,8 +87,14 @@ class FileAlignment(Alignment):
             done += self._advance(self._ahead if self._ahead < 1.5 * self._length else self._length)
         return done + self._release(None)
 
+    def _held(self) -> Rows:
+        """The pieces, joined. Fresh memory costs a few per cent of a short file's time."""
+        first, *later = [piece for piece in self._pieces if piece.size] or self._pieces
+        self._pieces = [np.hstack([first, *later]) if later else first]
+        return self._pieces[0]
+
     def _advance(self, length: int) -> list[Aligned]:
-        held = np.hstack(self._pieces) if len(self._pieces) > 1 else self._pieces[0]
+        held = self._held()
         chapter = self._scouted(held, length + -length % self.sizes.block)
         self.findings.note(chapter.verdicts, self._rate, chapter.offset)
         released = self._release(chapter)

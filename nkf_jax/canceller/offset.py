@@ -52,8 +52,11 @@ def block_powers(signal: Signal, block: int) -> PerBlock:
     return np.einsum("ij,ij->i", blocks, blocks).astype(np.float64) / block
 
 
-def _scaled(signal: Signal, gains: PerBlock) -> Signal:
-    return (signal.reshape(len(gains), -1) * gains[:, None].astype(np.float32)).ravel()
+def _scaled(signal: Signal, gains: PerBlock, start: int, stop: int) -> Signal:
+    """Only the samples from `start` to `stop`, since most searches need few of them."""
+    blocks = slice(start // _BLOCK, max(stop, 0) // _BLOCK + 1)
+    scaled = signal.reshape(-1, _BLOCK)[blocks] * gains[blocks, None].astype(np.float32)
+    return scaled.ravel()[start % _BLOCK :][: max(stop - start, 0)]
 
 
 def _fast_size(least: int) -> int:
@@ -108,8 +111,9 @@ class Stretch:
         loud = ref_powers > _LOUD * ref_level
         # With all blocks about as loud, no single click can make a peak.
         ref_gains, mic_gains = ((p + 0.01 * p.mean()) ** -0.5 for p in (ref_powers, mic_powers))
-        self._refs = {kind: _scaled(ref, (loud == kind) * ref_gains) for kind in (False, True)}
-        self._mic, self._before = _scaled(mic, mic_gains), before // factor
+        self._ref = ref
+        self._ref_gains = {kind: (loud == kind) * ref_gains for kind in (False, True)}
+        self._mic, self._before = _scaled(mic, mic_gains, 0, len(mic)), before // factor
         self._mic_spectrum = functools.cache(functools.partial(_spectrum, self._mic))
         self._known: dict[tuple[bool, int, int], Correlation] = {}
 
@@ -122,7 +126,7 @@ class Stretch:
 
     def _correlate(self, loud: bool, first: int, last: int) -> Correlation:
         start, mic = max(self._before - last, 0), self._mic
-        ref = self._refs[loud][start : max(self._before + len(mic) - first, 0)]
+        ref = _scaled(self._ref, self._ref_gains[loud], start, self._before + len(mic) - first)
         before = self._before - start
         first, last = max(first, before - len(ref)), min(last, before + len(mic))
         if not (ref.any() and mic.any() and last > first):

@@ -12,7 +12,7 @@ from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError
 from nkf_jax.weights.find import ModelName
 
-_BLOCK = 1 << 16
+_BLOCK = 1 << 20
 
 
 def cancel(
