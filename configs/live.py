@@ -4,8 +4,8 @@
         --config.recordings='("real=PAIRS","real=MORE_PAIRS")' \
         --config.known_talkers=data/LibriSpeech/test-clean --config.dtln=DTLN
 
-About 12 minutes for 77 pairs. docs/evaluation.md has the results, and says where DTLN-aec's weights
-come from.
+About 20 minutes for 77 pairs. docs/evaluation.md has the results, and says where DTLN-aec's weights
+and the recogniser come from.
 """
 
 from ml_collections import ConfigDict
