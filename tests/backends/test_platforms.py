@@ -154,6 +154,12 @@ def test_it_compiles_for_other_systems(exported, target):
     assert (folder / target).stat().st_size > 10000
 
 
+def test_it_compiles_for_avx512_on_a_machine_without_it(exported):
+    command = ["cc", "-O1", "-march=skylake-avx512", "-S", "nkf.c", "-o", "-"]
+    assembly = subprocess.check_output(command, cwd=exported("c", "default"), text=True)
+    assert "%zmm" in assembly
+
+
 def screenshot(driver, name):
     if folder := os.environ.get("NKF_JAX_SCREENSHOTS"):
         driver.save_screenshot(f"{folder}/{name}.png")
