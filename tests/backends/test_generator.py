@@ -45,6 +45,12 @@ def many_operations(x):
             for f in (jnp.log, jnp.sqrt, lax.rsqrt, jnp.log1p, lambda v: v**0.3, lambda v: v**-3)
         ],
         "activations": [getattr(jax.nn, name)(x) for name in activations],
+        "leaky": [
+            jnp.where(test, x, slope * other)
+            for test in (x >= 0, x > 0, x < 0, x > 0.5, x[::-1] > 0)
+            for other in (x, x[::-1])
+            for slope in (-0.5, 0.1, 2)
+        ],
         "logic": jnp.where((x > 0) & ~(x >= 1) | (x == x[0, 0]), x, jnp.clip(-x, -0.5, 0.5)),
         "integers": [1.0 * (index // 4), 1.0 * (index % 4), 1.0 * jnp.argmax(x, axis=1)],
         "reductions": [
@@ -61,6 +67,7 @@ def many_operations(x):
         ],
         "products": [
             WEIGHTS @ jnp.tanh(x),
+            *(WEIGHTS[:, :columns] @ jnp.tanh(x[:columns]) - 1 for columns in (1, 2)),
             x @ x.T,
             x.T @ x,
             x[0] @ x[1],

@@ -119,6 +119,14 @@ def _is(node: Node, value: float) -> bool:
     return node.op == "literal" and node.detail == value
 
 
+def _is_leaky_relu(test: Node, if_false: Node, x: Node) -> bool:
+    """`x if 0 <= x else slope * x`, with a slope that makes it the larger of the two."""
+    if test.op not in ("le", "lt") or if_false.op != "mul":
+        return False
+    (zero, tested), (scaled, slope) = test.inputs, if_false.inputs
+    return _is(zero, 0) and tested is scaled is x and slope.op == "literal" and slope.detail < 1
+
+
 def needed(results: Sequence[Node]) -> list[Node]:
     """In the order in which they were made, except that a product comes before its first row."""
     seen, waiting = set(results), list(results)
@@ -177,6 +185,8 @@ class Graph:
         if op == "select":
             if a.op == "literal" or inputs[1] is b:
                 return inputs[1] if _is(a, 0) else b
+            if _is_leaky_relu(a, inputs[1], b):
+                return self.lane("max", size, b, inputs[1])
             tested = a.inputs if a.op in COMPARISONS else (a, self.literal(0))
             comparison = a.op if a.op in COMPARISONS else "ne"
             return self.add(f"if_{comparison}", (*tested, b, inputs[1]), size)

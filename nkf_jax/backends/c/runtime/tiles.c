@@ -43,30 +43,40 @@ typedef struct {
 /* The sums that fit in registers beside their inputs and a weight. */
 enum { SUMS = LANES == 4 ? 10 : 12 };
 
-/* Rows `from` to `to`, `height` at a time. `across` vectors from lane `i` on share each weight. */
+/* Adds one column's products to the sums, or starts them. `across` vectors share each weight. */
+INLINE void add_column(vec *sums, int starts, int across, int height, const float *inputs,
+                       const float *column, int row_stride) {
+    vec x[2];
+    UNROLLED for (int v = 0; v < across; v++) x[v] = held(load(inputs + v * LANES));
+    UNROLLED for (int s = 0; s < height * across; s++) {
+        const vec term = x[s % across] * column[s / across * row_stride];
+        sums[s] = starts ? held(term) : sums[s] + term;
+    }
+}
+
+/* Rows `from` to `to`, `height` at a time, from lane `i` on. */
 INLINE void matvec_rows(int across, int height, int row_stride, float *out, int i, const run *in,
                         int runs, const matrix *m, int from, int to) {
+    static const float no_bias[12] = {0};
     const ptrdiff_t column_stride = m->column_stride;
-    const float *bias = m->weights;
-    for (int n = 0; n < runs; n++) bias += in[n].count * column_stride;
     for (int row = from; row < to; row += height) {
         const float *column = m->weights + row * row_stride;
-        vec sums[12], x[2];
-        UNROLLED for (int s = 0; s < height * across; s++)
-            sums[s] = splat(row_stride == 1 && m->biased ? bias[row + s / across] : 0);
-        NOT_UNROLLED for (const run *r = in; r < in + runs; r++) {
-            const float *inputs = r->first + i;
+        vec sums[12];
+        add_column(sums, 1, across, height, in->first + i, column, row_stride);
+        column += column_stride;
+        int done = 1;
+        NOT_UNROLLED for (const run *r = in; r < in + runs; r++, done = 0) {
             const ptrdiff_t stride = r->stride;
-            int left = r->count;
-            NOT_UNROLLED do {
-                UNROLLED for (int v = 0; v < across; v++) x[v] = held(load(inputs + v * LANES));
-                UNROLLED for (int s = 0; s < height * across; s++)
-                    sums[s] += x[s % across] * column[s / across * row_stride];
+            const float *inputs = r->first + i + done * stride;
+            IN_PAIRS for (int left = r->count - done; left; left--) {
+                add_column(sums, 0, across, height, inputs, column, row_stride);
                 inputs += stride, column += column_stride;
-            } while (--left);
+            }
         }
+        /* The bias comes last, since stores with no arithmetic between them stall some cores. */
+        const float *bias = m->biased ? column : no_bias;
         UNROLLED for (int s = 0; s < height * across; s++)
-            store(out + (row + s / across) * WIDEST + i + s % across * LANES, sums[s]);
+            store(out + (row + s / across) * WIDEST + i + s % across * LANES, held(sums[s] + bias[s / across]));
     }
 }
 
