@@ -26,8 +26,8 @@
 #define INLINE static inline
 #define NOINLINE
 #define UNROLLED
-#define IN_PAIRS
 #define NOT_UNROLLED
+#define IN_PAIRS
 #define WHOLE_LOOP
 #define USUALLY(x) (x)
 typedef float vec;
@@ -49,12 +49,12 @@ INLINE vec v_min(vec a, vec b) { return a < b ? a : b; }
 #if defined(__clang__)
 #pragma clang fp contract(fast)
 #define UNROLLED _Pragma("unroll")
-#define IN_PAIRS _Pragma("unroll 2")
 #define NOT_UNROLLED _Pragma("nounroll")
+#define IN_PAIRS NOT_UNROLLED /* pairs are slower in WebAssembly */
 #else
 #define UNROLLED _Pragma("GCC unroll 16")
-#define IN_PAIRS _Pragma("GCC unroll 2")
 #define NOT_UNROLLED _Pragma("GCC unroll 1")
+#define IN_PAIRS _Pragma("GCC unroll 2")
 #endif
 /* Stops a compiler from taking a short loop's copies out of it, as calls of memcpy. */
 #define WHOLE_LOOP __asm__ volatile("")
