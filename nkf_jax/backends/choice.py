@@ -6,7 +6,7 @@ import threading
 from typing import NamedTuple
 
 from nkf_jax.backends.c import library
-from nkf_jax.backends.c.errors import BuildError
+from nkf_jax.backends.errors import BuildError
 from nkf_jax.backends.program import Compiled, Job, Request
 
 BACKENDS = ("auto", "native", "jax")

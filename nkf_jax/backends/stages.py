@@ -15,8 +15,8 @@ from nkf_jax.backends.program import Job, Sizes
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.pipeline.aligner.geometry import make_geometry
+from nkf_jax.pipeline.controls import CONTROLS
 from nkf_jax.pipeline.stages import Input, clean_stage, track_stage
-from nkf_jax.pipeline.verdict import CONTROLS
 from nkf_jax.weights.load import open_model
 
 # JAX moved it in 0.8.
@@ -66,5 +66,8 @@ def traceable(job: Job) -> Traceable:
         return cleaner.step(jax.tree.map(jnp.asarray, params), state, given)
 
     return Traceable(
-        sizes, cleaner.init, with_weights, _given(layout.ref_channels + 1, layout.hop, CONTROLS)
+        sizes,
+        cleaner.init,
+        with_weights,
+        _given(layout.ref_channels + 1, layout.hop, len(CONTROLS)),
     )

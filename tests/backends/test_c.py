@@ -10,7 +10,7 @@ from nkf_jax.evaluation.systems import streamed
 from tests.helpers import in_room, scene
 
 
-def test_the_example_builds_without_warnings_and_equals_stream(tmp_path):
+def test_the_example_builds_without_warnings_and_equals_jax(tmp_path):
     assert (
         main(["export", "--format=c", "--model=realtime", "--ref-channels=2", "-o", str(tmp_path)])
         == 0
@@ -29,7 +29,7 @@ def test_the_example_builds_without_warnings_and_equals_stream(tmp_path):
         np.stack([left, right, in_room(left, 80) + in_room(right, 81, 1)], 1) * 32768
     ).astype("<i2")
     out = np.frombuffer(subprocess.check_output(tmp_path / "a.out", input=pcm.tobytes()), "<i2")
-    expected = streamed(pcm[:, :2] / 32768, pcm[:, 2] / 32768, model="realtime")
+    expected = streamed(pcm[:, :2] / 32768, pcm[:, 2] / 32768, model="realtime", backend="jax")
     assert len(out) == len(expected)
     np.testing.assert_allclose(out[:-320] / 32768, expected[:-320], atol=1e-4)
 

@@ -10,7 +10,7 @@ import pytest
 from nkf_jax import cancel
 from nkf_jax.backends import cache
 from nkf_jax.backends.c import compiler
-from nkf_jax.backends.c.errors import BuildError
+from nkf_jax.backends.errors import BuildError
 from nkf_jax.evaluation.systems import streamed
 from tests.helpers import in_room, ratio, run, scene
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from nkf_jax.backends.c.errors import UnsupportedError
-from nkf_jax.backends.c.scan import native_scan
+from nkf_jax.backends.c.training_ffi import native_scan
 from nkf_jax.backends.jax.lanes import in_lanes
 from nkf_jax.dsp import stft
 from nkf_jax.filters.layout import over_bins
@@ -191,11 +190,6 @@ def test_state_that_a_flag_holds_stays_as_it_was():
         expected.append(total.sum())
     got = native_scan(Filter(tuple, step), {}, jnp.ones(70), jnp.asarray(inputs))[1]
     np.testing.assert_allclose(got, expected, atol=1e-4)
-
-
-def test_an_operation_that_the_generator_lacks_is_named():
-    with pytest.raises(UnsupportedError, match="operation sort"):
-        natively(jnp.sort, jnp.ones((2, 8)))
 
 
 def test_lanes_give_what_vmap_gives_with_no_transpose():

@@ -18,7 +18,7 @@ from nkf_jax.evaluation.benchmark import browser
 from nkf_jax.evaluation.recordings import folder_sets
 from nkf_jax.evaluation.systems import streamed
 from nkf_jax.evaluation.testsets import Clip
-from tests.helpers import DATA, in_room, needs_data, ratio, scene
+from tests.helpers import DATA, hiss, in_room, ratio, scene
 
 pytestmark = pytest.mark.platform
 
@@ -86,18 +86,18 @@ def program(exported, build, model, *flags):
 
 
 @functools.cache
-def real_pairs(model):
-    """Ten seconds of a pair of each talk type, with JAX's output."""
-    pairs = []
-    for test_set in folder_sets("real", [DATA / "devices"], False):
-        ref, mic = (signal[:160000] for signal in test_set.cases[1].load()[:2])
-        pairs.append(
-            (Clip(ref, mic), test_set.talk, Stream(model=model, backend="jax").process(ref, mic))
-        )
-    return pairs
+def pairs(model):
+    """A made-up call, and ten seconds of a real pair of each talk type if there are any."""
+    ref, _, near, _ = scene(6)
+    found = [(ref, np.tanh(9 * in_room(ref, 150)) / 9 + near + hiss(len(ref)), "double talk")]
+    for test_set in folder_sets("real", [DATA / "devices"], False) if DATA.exists() else []:
+        found.append((*(signal[:160000] for signal in test_set.cases[1].load()[:2]), test_set.talk))
+    return [
+        (Clip(ref, mic), talk, Stream(model=model, backend="jax").process(ref, mic))
+        for ref, mic, talk in found
+    ]
 
 
-@needs_data
 @pytest.mark.parametrize(
     ("build", "model"),
     [
@@ -114,7 +114,7 @@ def real_pairs(model):
 )
 def test_every_build_gives_what_jax_gives_and_scores_the_same(exported, build, model):
     run = program(exported, build, model)
-    for clip, talk, expected in real_pairs(model):
+    for clip, talk, expected in pairs(model):
         out = run(np.stack([clip.ref, clip.mic], axis=1))
         assert ratio(clip.mic, out - expected) > 50
         ours, theirs = (
@@ -231,3 +231,52 @@ def test_the_live_mode_keeps_a_talker_and_its_worklet_removes_an_echo(exported, 
     assert heard > -40
     assert abs(kept - heard) <= 3
     assert 0 < np.std(left) < 0.005
+
+
+DENORMALS = """
+#include <stdio.h>
+#include <stdlib.h>
+#include "nkf.c"
+int main(void) {
+    void *state = malloc(nkf_state_size());
+    nkf_init(state);
+    float ref[256], mic[256];
+    int most = 0;
+    for (int hop = 0; hop < 700; hop++) {
+        for (int i = 0; i < 256; i++) ref[i] = hop < 40 ? rand() / (float)RAND_MAX - 0.5f : 0;
+        for (int i = 0; i < 256; i++) mic[i] = ref[(i + 250) % 256];
+        nkf_process(state, ref, mic, mic, 256);
+        const uint32_t *bits = (uint32_t *)state + ((header *)state)->gap;
+        int count = 0;
+        for (int i = 0; i < clean.float_state->end; i++) count += (bits[i] << 1) - 1 < 0xffffff;
+        most = count > most ? count : most;
+    }
+    printf("%d of %d", most, clean.float_state->end);
+}
+"""
+WASI = """
+const wasi = new (require("node:wasi").WASI)({ version: "preview1" });
+const code = new WebAssembly.Module(require("node:fs").readFileSync("count"));
+wasi.start(new WebAssembly.Instance(code, { wasi_snapshot_preview1: wasi.wasiImport }));
+"""
+
+
+@pytest.mark.parametrize(
+    ("flags", "runner"),
+    [
+        (["-target", "arm-linux-musleabihf"], ["qemu-arm", "count"]),
+        (
+            ["-target", "wasm32-wasi", "-msimd128"],
+            ["node", "--experimental-wasi-unstable-preview1", "-e", WASI],
+        ),
+        (["-DNKF_LANES=1"], ["./count"]),
+    ],
+    ids=["ARM32", "WebAssembly", "plain C11"],
+)
+def test_a_long_silence_leaves_the_state_clear_of_denormals(exported, flags, runner):
+    folder = exported("c", "tfdkf")
+    (folder / "count.c").write_text(DENORMALS)
+    subprocess.run([*zig(), "-O1", *flags, "count.c", "-lm", "-o", "count"], cwd=folder, check=True)
+    most, floats = map(int, subprocess.check_output(runner, cwd=folder, text=True).split(" of "))
+    assert floats > 10000
+    assert most == 0

@@ -1,12 +1,14 @@
 """Arrays as the generator holds them: for every element, the node and the offset where it is."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from nkf_jax.backends.c.nodes import Graph, Node, Place
+from nkf_jax.backends.c.ir import Graph, Node, Place
+from nkf_jax.backends.c.operations import Op
 
 _SHIFT = 32
 _OFFSET = (1 << _SHIFT) - 1
@@ -39,21 +41,50 @@ def place_of(graph: Graph, address: int) -> Place:
     return Place(graph.nodes[address >> _SHIFT], int(address & _OFFSET))
 
 
+def row_length(shape: Sequence[int]) -> int:
+    return next((size for size in reversed(shape) if size > 1), 1)
+
+
 def addresses_of(graph: Graph, value: Value) -> Addresses:
     if isinstance(value, Unknown):
         return value.addresses
-    if value.size and (value == value.flat[0]).all():
-        return np.broadcast_to(np.int64(start_of(graph.literal(value.flat[0]))), value.shape)
+    if not value.size:
+        return np.zeros(value.shape, np.int64)
     # A broadcast array is stored once.
     core = value[tuple(slice(None if stride else 1) for stride in value.strides)]
-    addresses = start_of(graph.table(core)) + np.arange(core.size).reshape(core.shape)
+    if (core == core.flat[0]).all():
+        core = core.ravel()[0]
+    if value.dtype.kind == "i":
+        halves = (addresses_of(graph, np.asarray(x, np.float32)) for x in divmod(core, 1 << 16))
+        addresses = by_rows(graph, functools.partial(graph.lane, Op.INT_OF_HALVES), *halves)
+    elif core.ndim:
+        addresses = start_of(graph.table(core)) + np.arange(core.size).reshape(core.shape)
+    else:
+        addresses = np.asarray(start_of(graph.literal(core)))
     return np.broadcast_to(addresses, value.shape)
 
 
+def rows_of(graph: Graph, *operands: Addresses) -> tuple[list[list[Node]], tuple[int, ...]]:
+    """For each row of the operands' common shape, a node of each operand. And that shape."""
+    arrays = np.broadcast_arrays(*operands)
+    rows = zip(*(x.reshape(-1, row_length(x.shape)) for x in arrays), strict=True)
+    return [[row_node(graph, row) for row in each] for each in rows], arrays[0].shape
+
+
+def from_rows(nodes: Sequence[Node], shape: tuple[int, ...]) -> Addresses:
+    return np.array([row_addresses(x, row_length(shape)) for x in nodes], np.int64).reshape(shape)
+
+
+def by_rows(graph: Graph, make: Callable[..., Node], *operands: Addresses) -> Addresses:
+    """Calls `make(size, *nodes)` for each row."""
+    rows, shape = rows_of(graph, *operands)
+    return from_rows([make(row_length(shape), *nodes) for nodes in rows], shape)
+
+
 def row_addresses(node: Node, size: int) -> Int[np.ndarray, " size"]:
-    is_view = node.op in ("load", "splat")
+    is_view = node.op in (Op.LOAD, Op.SPLAT)
     first = start_of(node.inputs[0]) + node.detail if is_view else start_of(node)
-    return first + np.arange(size) * (node.op not in ("splat", "literal"))
+    return first + np.arange(size) * (node.op not in (Op.SPLAT, Op.LITERAL))
 
 
 def step_of(rows: Addresses) -> int | None:
@@ -85,7 +116,7 @@ def gathered(graph: Graph, row: Int[np.ndarray, " size"]) -> Node:
 
 def known_values(graph: Graph, addresses: Addresses) -> np.ndarray | None:
     node = place_of(graph, addresses.flat[0]).node
-    if node.op not in ("table", "literal") or (node_numbers(addresses) != node.number).any():
+    if not node.is_constant or (node_numbers(addresses) != node.number).any():
         return None
     return np.atleast_1d(node.detail)[addresses & _OFFSET]
 
@@ -95,15 +126,15 @@ def row_node(graph: Graph, row: Int[np.ndarray, " size"]) -> Node:
     if (values := known_values(graph, row)) is not None:
         if (values == values[0]).all():
             return graph.literal(values[0])
-        return graph.add("load", (graph.table(values),), len(row), 0)
+        return graph.add(Op.LOAD, (graph.table(values),), len(row), 0)
     (node, offset), step = place_of(graph, row[0]), step_of(row)
     if step == 1 and node.is_lane and offset == 0 and node.size == len(row):
         return node
     if step == 0 or len(row) == 1:
-        return graph.add("splat", (node,), len(row), offset)
+        return graph.add(Op.SPLAT, (node,), len(row), offset)
     if step != 1:
         node, offset = gathered(graph, row), 0
-    return graph.add("load", (node,), len(row), offset)
+    return graph.add(Op.LOAD, (node,), len(row), offset)
 
 
 def row_places(graph: Graph, rows: Addresses) -> tuple[Place, ...]:

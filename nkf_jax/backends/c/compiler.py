@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from nkf_jax.backends import cache
-from nkf_jax.backends.c.errors import BuildError
+from nkf_jax.backends.errors import BuildError
 from nkf_jax.errors import first_line
 
 RUNTIME = Path(__file__).with_name("runtime")
@@ -30,7 +30,7 @@ def runtime_source(
         return [(RUNTIME / name).read_text("utf-8") for name in names]
 
     defines = "".join(f"#define {name} {value}\n" for name, value in settings.items())
-    called = read("rows.c", "products.c", "tiles.c", "stage.c")
+    called = read("scalars.c", "rows.c", "products.c", "tiles.c", "stage.c")
     return "\n".join([*read("vectors.c"), defines, tables, *called, *parts, *read(*callers)])
 
 

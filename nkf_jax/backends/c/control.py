@@ -8,8 +8,11 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from nkf_jax.backends.c import addresses as at
 from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
-from nkf_jax.backends.c.nodes import Graph, Node, Place
+from nkf_jax.backends.c.indexing import index_place
+from nkf_jax.backends.c.ir import Graph, Node, Place
 from nkf_jax.backends.c.slots import Routine, Slot
+from nkf_jax.backends.errors import UnsupportedError
+from nkf_jax.backends.tracing import scan_counts, with_inputs_known
 
 Plan = Callable[[ClosedJaxpr, tuple[int, int]], tuple[str, Routine]]
 """From a body, and its counts of fixed arguments and of state, to its name and its routine."""
@@ -41,7 +44,9 @@ def _results(equation: JaxprEqn, node: Node, offsets: Sequence[Addresses]) -> li
 def loop(graph: Graph, plan: Plan, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     """The outputs of every turn follow the body's memory."""
     params, arrays = equation.params, [at.addresses_of(graph, x) for x in operands]
-    name, body = plan(params["jaxpr"], (params["num_consts"], params["num_carry"]))
+    if not params["length"]:
+        raise UnsupportedError("scan of length 0")
+    name, body = plan(params["jaxpr"], scan_counts(equation))
     turns, given = params["length"], body.fixed + body.state
     order = np.arange(turns)[:: -1 if params["reverse"] else 1]
     first = _copies(graph, given, arrays[: len(given)])
@@ -64,27 +69,17 @@ def loop(graph: Graph, plan: Plan, equation: JaxprEqn, operands: list[Value]) ->
     return _results(equation, node, offsets)
 
 
-def _with_constants(closed: ClosedJaxpr, operands: list[Value]) -> ClosedJaxpr:
-    """JAX passes a branch's constants as operands, which would have to be copied."""
-    pairs = list(zip(closed.jaxpr.invars, operands, strict=True))
-    known = {variable: x for variable, x in pairs if not isinstance(x, Unknown)}
-    jaxpr = closed.jaxpr.replace(
-        constvars=[*closed.jaxpr.constvars, *known],
-        invars=[variable for variable, _ in pairs if variable not in known],
-    )
-    return ClosedJaxpr(jaxpr, [*closed.consts, *known.values()])
-
-
 def branch(graph: Graph, plan: Plan, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     """All branches have the same arguments and results, and so the same slots."""
     index, *rest = operands
-    names, bodies = zip(
-        *(plan(_with_constants(x, rest), (0, 0)) for x in equation.params["branches"]), strict=True
-    )
+    # JAX passes a branch's constants as operands, which would have to be copied.
+    known = [None if isinstance(x, Unknown) else x for x in rest]
+    branches = (with_inputs_known(body, known) for body in equation.params["branches"])
+    names, bodies = zip(*(plan(body, (0, 0)) for body in branches), strict=True)
     copies = _copies(graph, bodies[0].inputs, [x.addresses for x in rest if isinstance(x, Unknown)])
     node = graph.call(
         max(body.size for body in bodies), "branch", f"BODIES({', '.join(names)})",
-        at.place_of(graph, int(at.addresses_of(graph, index))), len(names) - 1, tuple(copies),
+        index_place(graph, index), len(names) - 1, tuple(copies),
         len(copies) // 3,
     )  # fmt: skip
     return _results(equation, node, [_offsets(slot) for slot in bodies[0].outputs])

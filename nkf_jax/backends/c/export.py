@@ -4,9 +4,9 @@ from pathlib import Path
 
 from nkf_jax import __version__
 from nkf_jax.backends.c.compiler import RUNTIME, compile_source, runtime_source, zig
-from nkf_jax.backends.c.errors import BuildError
-from nkf_jax.backends.c.stage import generate_stage
+from nkf_jax.backends.c.stage import generate_stage, live_layout
 from nkf_jax.backends.c.tables import Tables
+from nkf_jax.backends.errors import BuildError
 from nkf_jax.backends.program import Request
 
 _WEB = Path(__file__).with_name("web")
@@ -29,7 +29,11 @@ def _generated(request: Request) -> tuple[str, dict[str, object]]:
     track = generate_stage(clean.sizes, tables)
     sizes = clean.sizes
     source = runtime_source(
-        {"HOP": sizes.hop}, tables.source(), [clean.source, track.source], "live.c", "export.c"
+        live_layout() | {"HOP": sizes.hop},
+        tables.source(),
+        [clean.source, track.source],
+        "live.c",
+        "export.c",
     )
     return source, {
         "sample_rate": request.sample_rate,

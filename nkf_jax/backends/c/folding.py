@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nkf_jax.backends.c.nodes import Graph, Matrix, Node, needed
+from nkf_jax.backends.c.ir import Graph, Matrix, Node, needed
+from nkf_jax.backends.c.operations import Op
 
 
 class _Linear(NamedTuple):
@@ -26,17 +27,17 @@ class _Linear(NamedTuple):
 
 
 def _is_constant_row(node: Node) -> bool:
-    product = node.inputs[0] if node.op == "pick" else node
-    return node is not product and product.op == "matvec" and product.inputs[0].op == "table"
+    product = node.inputs[0] if node.op is Op.PICK else node
+    return node is not product and product.op is Op.MATVEC and product.inputs[0].op is Op.TABLE
 
 
-def _combined(op: str, parts: list[_Linear]) -> _Linear | None:
+def _combined(op: Op, parts: list[_Linear]) -> _Linear | None:
     first, last = parts[0], parts[-1]
-    if op in ("add", "sub"):
-        return first.plus(last.times(1 if op == "add" else -1))
-    if op == "mul" and not last.terms:
+    if op in (Op.ADD, Op.SUB):
+        return first.plus(last.times(1 if op is Op.ADD else -1))
+    if op is Op.MUL and not last.terms:
         return first.times(last.bias)
-    return first.times(-1) if op == "neg" else None
+    return first.times(-1) if op is Op.NEG else None
 
 
 def _last_linear(results: Sequence[Node]) -> dict[Node, _Linear]:
@@ -44,9 +45,11 @@ def _last_linear(results: Sequence[Node]) -> dict[Node, _Linear]:
     nodes, found = needed(results), dict[Node, _Linear]()
     readers = collections.Counter([*results, *(x for node in nodes for x in node.inputs)])
     for node in nodes:
-        variables = [x for x in node.inputs if x.op != "literal"]
+        variables = [x for x in node.inputs if x.op is not Op.LITERAL]
         if _is_constant_row(node):
             found[node] = _Linear(((node, 1.0),))
+        elif any(not np.isfinite(x.detail) for x in node.inputs if x.op is Op.LITERAL):
+            continue
         elif variables and all(x in found and readers[x] == 1 for x in variables):
             parts = [found.get(x) or _Linear((), x.detail) for x in node.inputs]
             if linear := _combined(node.op, parts):
@@ -66,7 +69,7 @@ def _one_product(graph: Graph, products: Sequence[Node], rows: Sequence[_Linear]
     values = graph.table(np.vstack([*table.values(), [row.bias for row in rows]]))
     vector = [x for product in products for x in product.inputs[1:]]
     matrix = Matrix(0, len(rows), 1, len(rows), biased=True)
-    return graph.add("matvec", (values, *vector), products[0].size, matrix)
+    return graph.add(Op.MATVEC, (values, *vector), products[0].size, matrix)
 
 
 def fold_layers(graph: Graph, results: Sequence[Node]) -> None:
@@ -78,4 +81,4 @@ def fold_layers(graph: Graph, results: Sequence[Node]) -> None:
     folded = [_one_product(graph, key, list(rows.values())) for key, rows in groups.items()]
     for product, rows in zip(folded, groups.values(), strict=True):
         for number, node in enumerate(rows):
-            node.op, node.inputs, node.detail = "pick", (product,), number
+            node.op, node.inputs, node.detail = Op.PICK, (product,), number

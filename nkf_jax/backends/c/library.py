@@ -7,10 +7,11 @@ import logging
 import numpy as np
 from jaxtyping import Float
 
-from nkf_jax.backends.c.compiler import cached_library
+from nkf_jax.backends.c.compiler import cached_library, load_library
 from nkf_jax.backends.cache import package_digest
 from nkf_jax.backends.program import Compiled, Job, Request, Run, Sizes
 from nkf_jax.files.samples import Block
+from nkf_jax.filters.registry import uses_registered
 
 _ALIGNMENT = 16
 """Floats."""
@@ -29,11 +30,23 @@ def _source(job: Job) -> str:
     return library_source(job)
 
 
+def _has_users_code(job: Job) -> bool:
+    if not (isinstance(job, Request) and job.file.revision):
+        return False
+    from nkf_jax.weights.load import open_model
+
+    return uses_registered(open_model(job.file).config)
+
+
 def compile_stage(job: Job) -> Compiled:
     identity: object = job
     if isinstance(job, Request):
         identity = hashlib.sha256(job.file.data or job.file.name.encode()).digest(), *job[1:]
-    library = cached_library((package_digest(), identity), lambda: _source(job))
+    if _has_users_code(job):
+        # Only the generated source shows every change to a function and to what it calls.
+        library = load_library(_source(job))
+    else:
+        library = cached_library((package_digest(), identity), lambda: _source(job))
     facts = (ctypes.c_int * (2 + len(Sizes._fields)))()
     library.nkf_describe(facts)
     floats, outputs, *sizes = facts

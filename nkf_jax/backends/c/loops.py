@@ -8,13 +8,14 @@ import itertools
 import operator
 from collections.abc import Iterator
 
-from nkf_jax.backends.c.nodes import WIDEST, Matrix, Node
+from nkf_jax.backends.c.ir import WIDEST, Matrix, Node
+from nkf_jax.backends.c.operations import ON_TILES, Op
 from nkf_jax.backends.c.order import held_by_flags, in_order, store_times
 from nkf_jax.backends.c.schedule import Group, Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
-from nkf_jax.backends.c.tiles import ON_TILES, Kept, Run, bundles_of, runs_of, vector_of
+from nkf_jax.backends.c.tiles import Kept, Run, bundles_of, runs_of, vector_of
 
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_INFIX = {Op.ADD: "+", Op.SUB: "-", Op.MUL: "*", Op.DIV: "/"}
 
 
 class _Loop:
@@ -33,7 +34,7 @@ class _Loop:
             stored = [x.inputs[-1] if x in self.held else x for x in stores[time]]
             for used, at in ((node.inputs, passes[time]), (stored, passes[time + 1])):
                 for x in used:
-                    owner = x.inputs[0] if x.op == "pick" else x
+                    owner = x.inputs[0] if x.op is Op.PICK else x
                     self._last_pass[owner] = max(at, self._last_pass.get(owner, 0))
 
         self._bundles = bundles_of(order)
@@ -46,10 +47,10 @@ class _Loop:
         for time, node in enumerate(order):
             if node.op in ON_TILES:
                 self._whole_tile(node)
-            elif node.op == "running_sum":
+            elif node.op is Op.RUNNING_SUM:
                 place, term = f"memory + {plan.offsets[node]}", self._operand(node.inputs[0])
                 self.passes[-1].append(f"running_sum({place}, {term}, i, {node.size});")
-            elif node.op == "pick":
+            elif node.op is Op.PICK:
                 self._places[node] = self._places[node.inputs[0]] + WIDEST * node.detail
             elif node not in self.held:
                 self._statement(node, f"v{time}")
@@ -79,7 +80,7 @@ class _Loop:
             return Run("kept", self._places[node])
         if node in self._plan.resets:
             return self._row(node.inputs[-1])
-        source, offset = (node.inputs[0], node.detail) if node.op == "load" else (node, 0)
+        source, offset = (node.inputs[0], node.detail) if node.op is Op.LOAD else (node, 0)
         if source in self._plan.offsets:
             return Run("memory + tile", self._plan.offsets[source] + offset)
         return None
@@ -115,7 +116,7 @@ class _Loop:
         self._names.clear()
 
     def _pointer(self, node: Node, offset: int, lane: bool) -> str:
-        if node.op == "table":
+        if node.op is Op.TABLE:
             return f"constants + {self._tables.constant(node) + offset}" + " + i" * lane
         return f"{'row' if lane else 'memory'} + {self._plan.offsets[node] + offset}"
 
@@ -126,15 +127,15 @@ class _Loop:
             return f"load(own + {self._places[node]})"
         if node in self._plan.resets:
             return self._operand(node.inputs[-1])
-        if node.op == "literal":
+        if node.op is Op.LITERAL:
             return f"splat({c_float(node.detail)})"
-        if node.op == "splat":
+        if node.op is Op.SPLAT:
             # Read once a pass: a compiler must take every store to have changed it.
             name = self._names[node] = f"s{node.number}"
             pointer = self._pointer(node.inputs[0], node.detail, lane=False)
-            self.passes[-1].append(f"const vec {name} = splat(*({pointer}));")
+            self.passes[-1].append(f"const vec {name} = broadcast({pointer});")
             return name
-        if node.op == "load":
+        if node.op is Op.LOAD:
             return f"load({self._pointer(node.inputs[0], node.detail, lane=True)})"
         if node in self._plan.offsets:
             return f"load({self._pointer(node, 0, lane=True)})"
@@ -144,8 +145,8 @@ class _Loop:
         operands = [self._operand(x) for x in node.inputs]
         if node.op in _INFIX:
             return f" {_INFIX[node.op]} ".join(operands)
-        if node.op in ("neg", "copy"):
-            return "-" * (node.op == "neg") + operands[0]
+        if node.op in (Op.NEG, Op.COPY):
+            return "-" * (node.op is Op.NEG) + operands[0]
         return f"v_{node.op}({', '.join(operands)})"
 
 
@@ -170,6 +171,6 @@ def loop_source(name: str, step: Group, plan: Schedule, tables: Tables) -> str:
         statements = ["float *const row = memory + i;", *loop.passes[0]]
         body = _block(f"for (int i = 0; i < {size}; i += LANES)", statements)
     flags = [f"const int hold{number} = {test};" for number, test in enumerate(loop.flags)]
-    sums = [f"store(memory + {plan.offsets[x]}, splat(0));" for x in step if x.op == "running_sum"]
+    sums = [f"store(memory + {plan.offsets[x]}, splat(0));" for x in step if x.op is Op.RUNNING_SUM]
     head = f"static NOINLINE void {name}(float *memory)"
     return "\n".join(_block(head, flags + sums + body)) + "\n"

@@ -1,18 +1,18 @@
 """In what order one loop computes its values, and when it stores them."""
 
-from nkf_jax.backends.c.nodes import Node
+from nkf_jax.backends.c.ir import Node
+from nkf_jax.backends.c.operations import ON_TILES, Op
 from nkf_jax.backends.c.schedule import Group, Schedule
 from nkf_jax.backends.c.tables import c_float
-from nkf_jax.backends.c.tiles import ON_TILES
 
-_TESTS = {"if_lt": "<", "if_le": "<=", "if_eq": "==", "if_ne": "!="}
-_SLOW = *ON_TILES, "div", "sqrt", "exp", "log", "tanh"
+_TESTS = {Op.IF_LT: "<", Op.IF_LE: "<=", Op.IF_EQ: "==", Op.IF_NE: "!="}
+_SLOW = *ON_TILES, Op.DIV, Op.SQRT, Op.EXP, Op.LOG, Op.TANH
 
 
 def flag_test(node: Node, plan: Schedule) -> str:
     left, right = (
         c_float(x.detail)
-        if x.op == "literal"
+        if x.op is Op.LITERAL
         else f"memory[{plan.offsets[x.inputs[0]] + x.detail}]"
         for x in node.inputs[:2]
     )
@@ -46,14 +46,14 @@ def store_times(order: list[Node], plan: Schedule) -> dict[Node, int]:
         waiting = list(node.inputs)
         while waiting:
             x = waiting.pop()
-            if x.op == "slot":
+            if x.op is Op.SLOT:
                 last_read[x.detail] = time
             elif x not in members and x not in plan.offsets:
                 waiting += x.inputs
     return {
         node: max(time, last_read.get(plan.offsets[node], 0))
         for time, node in enumerate(order)
-        if node in plan.offsets and node.op != "running_sum"
+        if node in plan.offsets and node.op is not Op.RUNNING_SUM
     }
 
 
@@ -63,7 +63,7 @@ def held_by_flags(order: list[Node], plan: Schedule) -> dict[Node, str]:
 
     def is_old(x: Node, node: Node) -> bool:
         x = x.inputs[-1] if x in plan.resets else x
-        is_slot = x.op == "load" and x.inputs[0].op == "slot"
+        is_slot = x.op is Op.LOAD and x.inputs[0].op is Op.SLOT
         return is_slot and x.inputs[0].detail + x.detail == plan.offsets[node]
 
     return {

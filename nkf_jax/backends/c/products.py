@@ -1,4 +1,7 @@
-"""Chooses how each matrix product is computed, by how its operands lie in memory."""
+"""Chooses how each matrix product is computed, by how its operands lie in memory.
+
+Zeros in a constant matrix may be skipped, and then do not spread a NaN or an infinity.
+"""
 
 import functools
 import math
@@ -10,7 +13,8 @@ from jaxtyping import Float, Int
 
 from nkf_jax.backends.c import addresses as at
 from nkf_jax.backends.c.addresses import Addresses
-from nkf_jax.backends.c.nodes import WIDEST, Graph, Matrix, Node, Place, padded
+from nkf_jax.backends.c.ir import WIDEST, Graph, Matrix, Node, Place, padded
+from nkf_jax.backends.c.operations import Op
 
 Left = Int[np.ndarray, "rows depth"]
 Right = Int[np.ndarray, "depth columns"]
@@ -24,11 +28,12 @@ _DOTS_TILE = 4
 
 def _written_out(graph: Graph, weights: Float[np.ndarray, "rows depth"], right: Right) -> Product:
     size, vector = right.shape[1], [at.row_node(graph, row) for row in right]
+    zero = graph.literal(0)
 
     def dot(row: Float[np.ndarray, " depth"]) -> Node:
-        pairs = zip(vector, map(graph.literal, row), strict=True)
-        terms = (graph.lane("mul", size, *pair) for pair in pairs)
-        return functools.reduce(functools.partial(graph.lane, "add", size), terms)
+        pairs = zip(vector, row, strict=True)
+        terms = (graph.lane(Op.MUL, size, x, graph.literal(w)) for x, w in pairs if w)
+        return functools.reduce(functools.partial(graph.lane, Op.ADD, size), terms, zero)
 
     return np.stack([at.row_addresses(dot(row), size) for row in weights])
 
@@ -49,11 +54,11 @@ def _in_loop(graph: Graph, left: Left, right: Right) -> Product | None:
     else:
         weights, offset = at.place_of(graph, left[0, 0])
         row_stride, column_stride = at.step_of(left.T), at.step_of(left)
-        if row_stride is None or column_stride is None or weights.op != "slot":
+        if row_stride is None or column_stride is None or weights.op is not Op.SLOT:
             return None
         matrix = Matrix(offset, rows, row_stride, column_stride)
     vector = [at.row_node(graph, row) for row in right]
-    product = graph.add("matvec", (weights, *vector), size, matrix)
+    product = graph.add(Op.MATVEC, (weights, *vector), size, matrix)
     return np.stack([at.row_addresses(node, size) for node in graph.picks(product, rows)])
 
 
@@ -107,7 +112,7 @@ def _by_rows(graph: Graph, left: Left, right: Right) -> Product:
 
 def _in_memory(graph: Graph, addresses: Addresses) -> bool:
     numbers = np.unique(at.node_numbers(addresses))
-    return all(graph.nodes[number].op not in ("table", "literal") for number in numbers)
+    return all(not graph.nodes[number].is_constant for number in numbers)
 
 
 def _product(graph: Graph, left: Left, right: Right) -> Product:

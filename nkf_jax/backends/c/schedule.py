@@ -4,7 +4,8 @@ import collections
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from nkf_jax.backends.c.nodes import Node, Place, needed
+from nkf_jax.backends.c.ir import Node, Place, needed
+from nkf_jax.backends.c.operations import Op
 
 Group = list[Node]
 """One call, or the lane nodes of one loop."""
@@ -32,13 +33,13 @@ def _resets(nodes: Sequence[Node], repeatable: set[Node], overwritten: set[Node]
     readers = collections.Counter(x for node in nodes for x in node.inputs)
 
     def is_state(x: Node) -> bool:
-        whole = x.op == "load" and x.inputs[0] in overwritten and x.size == x.inputs[0].size
+        whole = x.op is Op.LOAD and x.inputs[0] in overwritten and x.size == x.inputs[0].size
         return whole and readers[x] == readers[x.inputs[0]] == 1
 
     return {
         node
         for node in repeatable
-        if node.tests_a_flag and node.inputs[2].op == "literal" and is_state(node.inputs[3])
+        if node.tests_a_flag and node.inputs[2].op is Op.LITERAL and is_state(node.inputs[3])
     }
 
 
@@ -47,10 +48,10 @@ def _reads(node: Node, repeatable: set[Node]) -> Iterator[tuple[Node, bool]]:
     for x in node.inputs:
         if x in repeatable:
             yield from _reads(x, repeatable)
-        elif x.op in ("load", "splat"):
+        elif x.op in (Op.LOAD, Op.SPLAT):
             source = x.inputs[0]
-            same_lane = x.detail == 0 and (x.op == "load" or node.size == 1)
-            yield source, same_lane and source.op == "slot"
+            same_lane = x.detail == 0 and (x.op is Op.LOAD or node.size == 1)
+            yield source, same_lane and source.op is Op.SLOT
         else:
             yield x, node.is_lane and x.is_lane
 
@@ -61,7 +62,7 @@ def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Group]:
     latest: dict[int, int] = collections.defaultdict(int)
     steps: dict[tuple[int, bool, int], Group] = collections.defaultdict(list)
     for node in nodes:
-        if node in repeatable or not (node.is_lane or node.op == "call"):
+        if node in repeatable or not (node.is_lane or node.op is Op.CALL):
             continue
         level = max(
             (
@@ -96,11 +97,11 @@ def _merged(steps: list[Group], repeatable: set[Node]) -> list[Group]:
 
 def _works_in_place(node: Node, slot: Node) -> bool:
     """Whether this is a call that reads each value of the slot before it overwrites it."""
-    if node.op == "call" and node.detail.function == "update":
+    if node.op is Op.CALL and node.detail.function == "update":
         return (
             node.detail.arguments[0] == Place(slot, 0) and node.detail.arguments[1].node is not slot
         )
-    if node.op != "call" or node.detail.function != "gather":
+    if node.op is not Op.CALL or node.detail.function != "gather":
         return False
     runs, written = node.detail.arguments[0], 0
     for place, step, count in zip(runs[::3], runs[1::3], runs[2::3], strict=True):
@@ -130,7 +131,7 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
             if not same_lane and not _works_in_place(node, source):
                 read_across[source] = time
 
-    offsets = {node: node.detail for node in nodes if node.op == "slot"}
+    offsets = {node: node.detail for node in nodes if node.op is Op.SLOT}
     copies = []
     for node, slot in results:
         time = made[node]

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from nkf_jax.backends.c.ir import Call, Node, Place
 from nkf_jax.backends.c.loops import loop_source
-from nkf_jax.backends.c.nodes import Call, Node, Place
+from nkf_jax.backends.c.operations import Op
 from nkf_jax.backends.c.order import flag_test
 from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
@@ -23,7 +24,7 @@ def _call(node: Node, plan: Schedule, tables: Tables) -> str:
     def number(x: Any) -> Any:
         if not isinstance(x, Place):
             return x
-        if x.node.op in ("table", "literal"):
+        if x.node.is_constant:
             return ~(tables.constant(x.node) + x.offset)
         return plan.offsets[x.node] + x.offset
 
@@ -41,7 +42,7 @@ def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
     body = []
     for time, step in enumerate(plan.steps):
         body += _resets(plan, time)
-        if step[0].op == "call":
+        if step[0].op is Op.CALL:
             body.append(_call(step[0], plan, tables))
             continue
         loop = f"{name}_loop_{len(loops)}"

@@ -1,21 +1,22 @@
 """Generates a stage's C, for Python to load or for an export."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from nkf_jax.backends.c.compile import compile_step
 from nkf_jax.backends.c.compiler import runtime_source
-from nkf_jax.backends.c.fourier import real_only
+from nkf_jax.backends.c.ir import Graph
 from nkf_jax.backends.c.lowering import lower
-from nkf_jax.backends.c.nodes import Graph
-from nkf_jax.backends.c.routine import generate
 from nkf_jax.backends.c.slots import Slot
-from nkf_jax.backends.c.tables import Tables, c_array, c_float
+from nkf_jax.backends.c.tables import Tables, c_array
 from nkf_jax.backends.program import Job, Sizes
+from nkf_jax.backends.simplify.complex_numbers import real_only
 from nkf_jax.backends.stages import traceable, usual_settings
+from nkf_jax.pipeline.controls import CONTROLS, DelayEstimate
 
 
 class Generated(NamedTuple):
@@ -24,16 +25,35 @@ class Generated(NamedTuple):
     """It defines a `stage` of the stage's name: see `runtime/stage.c`."""
 
 
-def _fills(slots: Sequence[Slot], values: Sequence[Any]) -> list[str]:
+def _stretches(name: str, stretches: Iterable[tuple[int, int, int]]) -> str:
+    listed = [f"{{{start}, {end}, {bits:#x}}}" for start, end, bits in (*stretches, (0, 0, 0))]
+    return c_array(f"static const stretch {name}", listed)
+
+
+def _fills(slots: Sequence[Slot], values: Sequence[Any]) -> list[tuple[int, int, int]]:
     """The first state, as runs of one value."""
-    image = np.zeros(slots[-1].end, np.float32)
+    image = np.zeros(slots[-1].end, np.uint32)
     for slot, value in zip(slots, values, strict=True):
-        rows = np.reshape(value, (slot.rows, slot.length))
+        bits = np.array(value, np.int32 if value.dtype.kind == "i" else np.float32).view(np.uint32)
+        rows = bits.reshape(slot.rows, slot.length)
         wide = np.pad(rows, ((0, 0), (0, slot.stride - slot.length)), "edge").ravel()
-        image[slot.offset : slot.offset + len(wide)] = wide
+        image[slot.offset : slot.end] = wide
     edges = [0, *(np.flatnonzero(np.diff(image)) + 1), len(image)]
-    runs = [f"{{{a}, {b}, {c_float(image[a])}}}" for a, b in itertools.pairwise(edges) if image[a]]
-    return [*runs, "{0, 0, 0}"]
+    return [(a, b, image[a]) for a, b in itertools.pairwise(edges) if image[a]]
+
+
+def _float_state(slots: Sequence[Slot], values: Sequence[Any]) -> Iterator[tuple[int, int, int]]:
+    pairs = zip(slots, values, strict=True)
+    for is_integer, group in itertools.groupby(pairs, lambda pair: pair[1].dtype.kind == "i"):
+        neighbours = [slot for slot, _ in group]
+        if not is_integer:
+            yield neighbours[0].offset, neighbours[-1].end, 0
+
+
+def live_layout() -> dict[str, object]:
+    """What `runtime/live.c` must know of the arrays that Python defines."""
+    places = {f"CONTROL_{name.upper()}": place for place, name in enumerate(CONTROLS)}
+    return {"ESTIMATE_SIZE": len(DelayEstimate._fields), **places}
 
 
 def _name(job: Job) -> str:
@@ -46,14 +66,15 @@ def generate_stage(job: Job, tables: Tables) -> Generated:
         sizes, init, step, given = traceable(job)
         first, state = jax.make_jaxpr(init, return_shape=True)()
         real_step = real_only(step)
-        routine = generate(
+        routine = compile_step(
             f"{stage}_step", lambda _, *rest: real_step(*rest), (), state, given, tables
         )
-        fills = _fills(routine.state, lower(Graph(), first, []))
+        values = lower(Graph(), first, [])
     (signals, controls), (out,) = routine.inputs, routine.outputs
     fields = {
         "step": f"{stage}_step",
         "fills": f"{stage}_fills",
+        "float_state": f"{stage}_float_state",
         "floats": routine.size,
         "signals": signals.offset,
         "rows": signals.rows,
@@ -65,7 +86,11 @@ def generate_stage(job: Job, tables: Tables) -> Generated:
         "out_count": out.length,
     }
     description = "".join(f"    .{name} = {value},\n" for name, value in fields.items())
-    parts = routine.source, c_array(f"static const fill {stage}_fills", fills)
+    parts = (
+        routine.source,
+        _stretches(f"{stage}_fills", _fills(routine.state, values)),
+        _stretches(f"{stage}_float_state", _float_state(routine.state, values)),
+    )
     return Generated(
         sizes, "\n".join([*parts, f"static const stage {stage} = {{\n{description}}};\n"])
     )
@@ -74,7 +99,7 @@ def generate_stage(job: Job, tables: Tables) -> Generated:
 def library_source(job: Job) -> str:
     tables = Tables()
     generated = generate_stage(job, tables)
-    settings = {
+    settings = live_layout() | {
         "STAGE": _name(job),
         "LAG": generated.sizes.lag,
         "SIZES": ", ".join(map(str, generated.sizes)),

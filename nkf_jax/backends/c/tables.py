@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from nkf_jax.backends.c.nodes import WIDEST, Node, padded
+from nkf_jax.backends.c.ir import WIDEST, Node, padded
 
 
 def c_float(value: float) -> str:

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from nkf_jax.backends.c.nodes import WIDEST, Node
+from nkf_jax.backends.c.ir import WIDEST, Node
+from nkf_jax.backends.c.operations import ON_TILES, Op
 
-ON_TILES = "matvec", "tanh_rows"
 _SHORTEST_RUN = 4
 
 
@@ -51,12 +51,12 @@ def runs_of(rows: list[Run | None]) -> list[Run | None]:
 
 
 def vector_of(node: Node) -> tuple[Node, ...]:
-    return node.inputs[node.op == "matvec" :]
+    return node.inputs[node.op is Op.MATVEC :]
 
 
 def bundles_of(order: list[Node]) -> dict[Node, list[Node]]:
     """Values that are kept side by side from the start, since a product will read them so."""
-    loose, bundles = {x for x in order if x.op != "pick"}, dict[Node, list[Node]]()
+    loose, bundles = {x for x in order if x.op is not Op.PICK}, dict[Node, list[Node]]()
     for node in (x for x in order if x.op in ON_TILES):
         bundle = [x for x in dict.fromkeys(vector_of(node)) if x in loose and x not in bundles]
         bundles |= dict.fromkeys(bundle, bundle)

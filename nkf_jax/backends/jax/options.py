@@ -9,8 +9,6 @@ _FAST_CODE = {
     "xla_cpu_prefer_vector_width": 512,
     # The YNNPACK library pays more per call than it gains on one frame's small arrays.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # A maximum need not pass NaN on: the guard and the trainer look for it in sums.
-    "xla_cpu_enable_fast_min_max": True,
 }
 # With over eight operations ready at once, XLA wakes a second thread at every frame.
 _LOOPING = {

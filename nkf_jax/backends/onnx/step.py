@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from nkf_jax.backends.jax.lanes import in_lanes
 from nkf_jax.backends.onnx.translate import translate
 from nkf_jax.backends.program import Request
+from nkf_jax.backends.simplify.complex_numbers import real_only
 from nkf_jax.backends.stages import usual_settings
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
@@ -40,7 +41,7 @@ def flat_step(model: Model, layout: Layout, suppress: bool) -> tuple[Callable[..
         frame = Frame(Planes(*jnp.unstack(ref * level)), Planes(*jnp.unstack(mic * level)))
         # The first value says that the stream has begun, so that callers can start from zeros.
         previous = unravel(jnp.where(state[0] > 0, state[1:], initial))
-        following, out = filter_.step(params, previous, frame)
+        following, (out, _) = filter_.step(params, previous, frame)
         return jnp.stack(out) / level, ravel_pytree((jnp.ones(1), following))[0]
 
     return step, 1 + initial.size
@@ -58,7 +59,9 @@ def onnx_step(request: Request) -> bytes:
         step, size = flat_step(model, layout, request.suppress)
         channels = (layout.ref_channels,) * (layout.ref_channels > 1)
         shapes = (2, *channels, layout.bins), (2, layout.bins), (size,)
-        traced = jax.make_jaxpr(step)(*(jax.ShapeDtypeStruct(s, jnp.float32) for s in shapes))
+        traced = jax.make_jaxpr(real_only(step))(
+            *(jax.ShapeDtypeStruct(s, jnp.float32) for s in shapes)
+        )
         graph = translate(traced, ["ref", "mic", "state"], ["out", "next_state"])
     facts = {
         "interface_version": INTERFACE_VERSION,

@@ -3,6 +3,7 @@
 Whatever depends on constants alone is computed here, so complex weights reach the graph as real.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, SupportsIndex
@@ -12,8 +13,11 @@ import onnx
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from onnx import helper, numpy_helper
 
+from nkf_jax.backends.errors import UnsupportedError
+from nkf_jax.backends.simplify.rewrites import REWRITES, rewritten
+from nkf_jax.backends.simplify.selections import INDEX_OPERANDS, data_operands, selection
+from nkf_jax.backends.simplify.views import VIEWS
 from nkf_jax.backends.tracing import as_in_jax, walk
-from nkf_jax.errors import InputError
 
 OPSET, IR_VERSION = 17, 8
 
@@ -25,7 +29,8 @@ _DIRECT = {
     "ge": "GreaterOrEqual", "gt": "Greater", "le": "LessOrEqual", "log": "Log",
     "logistic": "Sigmoid", "lt": "Less", "max": "Max", "min": "Min", "mul": "Mul", "neg": "Neg",
     "not": "Not", "or": "Or", "pow": "Pow", "sqrt": "Sqrt", "stop_gradient": "Identity",
-    "sub": "Sub", "tanh": "Tanh",
+    "sub": "Sub", "tanh": "Tanh", "floor": "Floor", "sin": "Sin", "cos": "Cos", "tan": "Tan",
+    "atan": "Atan", "erf": "Erf", "xor": "Xor", "copy": "Identity",
 }  # fmt: skip
 
 
@@ -64,12 +69,29 @@ class _Graph:
             x if isinstance(x, str) else np.asarray(x, a.dtype)
             for x, a in zip(given, avals, strict=False)
         ]
-        if not any(isinstance(arg, str) for arg in args):
+        if self.are_known(args):
             return as_in_jax(equation, args)
         if kind in _DIRECT:
             return [self.node(_DIRECT[kind], *args)]
-        results = self.composite(kind, params, args, [aval.shape for aval in avals])
-        return results if equation.primitive.multiple_results else [results]
+        if (results := self.composite(kind, params, args, [x.shape for x in avals])) is not None:
+            return results if equation.primitive.multiple_results else [results]
+        if kind in VIEWS or (kind in INDEX_OPERANDS and self.are_known(args[INDEX_OPERANDS[kind]])):
+            return [self.selected(equation, args)]
+        if kind in REWRITES:
+            return walk(rewritten(equation), args, self.equation, final=True)
+        raise UnsupportedError(kind, "ONNX")
+
+    @staticmethod
+    def are_known(args: Sequence[Tensor]) -> bool:
+        return not any(isinstance(arg, str) for arg in args)
+
+    def selected(self, equation: JaxprEqn, args: list[Tensor]) -> str:
+        """Any rearrangement, as a choice among the operands' elements."""
+        terms, fill = selection(equation, args)
+        sources = [self.reshape(x, [-1]) for x in (*data_operands(equation, args), fill)]
+        elements = self.node("Concat", *sources, axis=0)
+        chosen = (self.node("Gather", elements, term.astype(np.int64)) for term in terms)
+        return functools.reduce(functools.partial(self.node, "Add"), chosen)
 
     def composite(
         self, kind: str, params: dict[str, Any], args: list[Tensor], shapes: list[tuple[int, ...]]
@@ -121,7 +143,14 @@ class _Graph:
                 return self.node("ReduceSum", x, axes, keepdims=0, noop_with_empty_axes=1)
             case "dot_general":
                 return self.product(args, shapes, params["dimension_numbers"])
-        raise InputError(f"the model uses the JAX primitive {kind}, which has no ONNX rule here")
+            case "reduce_max" | "reduce_min" | "reduce_prod" if params["axes"]:
+                name = "Reduce" + kind.removeprefix("reduce_").title()
+                return self.node(name, x, axes=params["axes"], keepdims=0)
+            case "ne":
+                return self.node("Not", self.node("Equal", *args))
+            case "erfc":
+                return self.node("Sub", np.float32(1), self.node("Erf", x))
+        return None
 
     def product(self, args: list[Tensor], shapes: list[tuple[int, ...]], dimensions: Any) -> str:
         """Any `dot_general`, as a batched matrix product."""

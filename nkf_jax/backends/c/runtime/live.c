@@ -1,6 +1,9 @@
-/* The buffering around the two stages, which lets them take any number of samples. */
+/* The buffering around the two stages, which lets them take any number of samples.
+   ESTIMATE_SIZE and the places of the controls, CONTROL_*, are generated from their Python types. */
 
-enum { VERDICT = 7, AGE = VERDICT, REMAINING, LARGEST_BITS = 0x501502f9 };
+/* The bits of 1e10 and, where denormals are slow, of 1e-18, whose square is nearly one. */
+enum { LARGEST_BITS = 0x501502f9, SMALLEST_BITS = FLUSHES_DENORMALS ? 0 : 0x219392ef };
+enum { CLEARING_HOPS = 16 };
 
 typedef struct {
     const stage *track, *clean;
@@ -11,10 +14,11 @@ typedef struct {
 typedef struct {
     int gap;       /* floats from this header's start to the stages' memory, which is aligned */
     int filled;    /* samples of the next hop */
-    int age;       /* hops since the last verdict */
+    int age;       /* hops since the last delay estimate */
     int silent;    /* samples of output still to come from before the signal's start */
     int remaining; /* samples from the next hop's start to the signal's end, once that is known */
     int ending;
+    int clearing; /* which part of the state is cleared of faint values next */
 } header;
 
 INLINE size_t live_size(const canceller *c) {
@@ -34,19 +38,20 @@ INLINE void copy_sane(float *to, const float *from, int step, int count) {
     int i = 0;
 #if LANES > 1
     for (; from && step == 1 && i + LANES <= count; i += LANES) {
-        const ivec bits = (ivec)load(from + i);
-        store(to + i, (vec)(bits & ((bits & 0x7fffffff) <= LARGEST_BITS)));
+        const ivec bits = (ivec)load(from + i), size = bits & 0x7fffffff;
+        store(to + i, (vec)(bits & (size <= LARGEST_BITS) & (size >= SMALLEST_BITS)));
     }
 #endif
     for (; i < count; i++) {
         uint32_t bits = 0;
         if (from) memcpy(&bits, from + i * step, sizeof bits);
-        bits = (bits & 0x7fffffffu) <= LARGEST_BITS ? bits : 0;
+        const int32_t size = (int32_t)(bits & 0x7fffffffu);
+        bits = size <= LARGEST_BITS && size >= SMALLEST_BITS ? bits : 0;
         memcpy(to + i, &bits, sizeof bits);
     }
 }
 
-/* A verdict holds from the hop that completes its block. */
+/* An estimate holds from the hop that completes its block. */
 INLINE void run_hop(const canceller *c, header *h, float *cleaning, float *tracking) {
     const stage *clean = c->clean, *track = c->track;
     const int hop = clean->samples;
@@ -56,12 +61,17 @@ INLINE void run_hop(const canceller *c, header *h, float *cleaning, float *track
                cleaning + clean->signals + row * clean->stride, (size_t)hop * sizeof(float));
     if (++h->age * hop == track->samples) {
         track->step(tracking);
-        memcpy(controls, tracking + track->out, VERDICT * sizeof(float));
+        memcpy(controls, tracking + track->out, ESTIMATE_SIZE * sizeof(float));
         h->age = 0;
     }
-    controls[AGE] = (float)h->age;
-    controls[REMAINING] = (float)(h->ending ? h->remaining : hop);
+    controls[CONTROL_AGE] = (float)h->age;
+    controls[CONTROL_REMAINING] = (float)(h->ending ? h->remaining : hop);
     clean->step(cleaning);
+    if (!FLUSHES_DENORMALS) {
+        h->clearing = (h->clearing + 1) % CLEARING_HOPS;
+        clear_faint_state(clean, cleaning, h->clearing, CLEARING_HOPS);
+        clear_faint_state(track, tracking, h->clearing, CLEARING_HOPS);
+    }
     if (h->ending) h->remaining -= hop;
     if (h->silent) {
         memset(cleaning + clean->out, 0, (size_t)hop * sizeof(float));

@@ -18,7 +18,7 @@ static NOINLINE void gather(float *to, const float *memory, const int *runs, int
         if (step == 1)
             for (; i + LANES <= length; i += LANES) store(to + i, load(from + i));
         else if (step == 0)
-            for (; i + LANES <= length; i += LANES) store(to + i, splat(*from));
+            for (; i + LANES <= length; i += LANES) store(to + i, broadcast(from));
         for (; i < length; i++) to[i] = from[i * step];
     }
 }
@@ -87,8 +87,8 @@ INLINE void running_sum(float *sum, vec x, int i, int size) {
         result = part[0];                                                   \
     } while (0)
 #define FOLD_add(a, b) ((a) + (b))
-#define FOLD_max(a, b) ((a) > (b) ? (a) : (b))
-#define FOLD_min(a, b) ((a) < (b) ? (a) : (b))
+#define FOLD_max(a, b) ((a) > (b) || (a) != (a) ? (a) : (b))
+#define FOLD_min(a, b) ((a) < (b) || (a) != (a) ? (a) : (b))
 
 #define REDUCTION(op, neutral)                                                                \
     static NOINLINE void reduce_##op(float *to, const float *memory, const int *rows,         \

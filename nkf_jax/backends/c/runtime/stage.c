@@ -3,12 +3,14 @@
 
 typedef struct {
     int start, end;
-    float value;
-} fill;
+    uint32_t bits;
+} stretch;
 
+/* In a list of stretches, an empty one is the last. */
 typedef struct {
     void (*step)(float *memory);
-    const fill *fills; /* what is not zero in the first state; an empty one ends the list */
+    const stretch *fills;       /* what is not zero in the first state */
+    const stretch *float_state; /* the state, but for its integers */
     int floats;
     int signals, rows, samples, stride;
     int controls, control_count;
@@ -17,6 +19,13 @@ typedef struct {
 
 INLINE void start_stage(const stage *s, float *memory) {
     memset(memory, 0, (size_t)s->floats * sizeof *memory);
-    for (const fill *f = s->fills; f->end; f++)
-        for (int i = f->start; i < f->end; i++) memory[i] = f->value;
+    for (const stretch *f = s->fills; f->end; f++)
+        for (int i = f->start; i < f->end; i++) memcpy(memory + i, &f->bits, sizeof f->bits);
+}
+
+/* Zeroes what is on its way to becoming denormal, in every `turns`-th vector of the state. */
+INLINE void clear_faint_state(const stage *s, float *memory, int turn, int turns) {
+    for (const stretch *f = s->float_state; f->end; f++)
+        for (int i = f->start + turn * LANES; i < f->end; i += turns * LANES)
+            store(memory + i, v_if_lt(v_abs(load(memory + i)), splat(1e-30f), splat(0), load(memory + i)));
 }

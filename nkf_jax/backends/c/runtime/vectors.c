@@ -1,6 +1,7 @@
 /* A vector of floats as wide as the target has, and the arithmetic on it.
    Define NKF_LANES as 1 for plain C11 with no compiler extensions. */
 
+#include <float.h>
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -41,8 +42,9 @@ INLINE vec v_if_eq(vec a, vec b, vec yes, vec no) { return a == b ? yes : no; }
 #define v_exp expf
 #define v_log logf
 #define v_floor floorf
-INLINE vec v_max(vec a, vec b) { return a > b ? a : b; }
-INLINE vec v_min(vec a, vec b) { return a < b ? a : b; }
+INLINE vec broadcast(const float *from) { return *from; }
+INLINE vec v_larger(vec a, vec b) { return a > b ? a : b; }
+INLINE vec v_smaller(vec a, vec b) { return a < b ? a : b; }
 
 #else
 
@@ -67,6 +69,13 @@ typedef uint32_t uvec __attribute__((vector_size(4 * LANES)));
 
 #define splat(x) ((float)(x) - (vec){0})
 
+/* With no arithmetic on floats, since the bits may be an integer's. */
+INLINE vec broadcast(const float *from) {
+    int32_t bits;
+    memcpy(&bits, from, sizeof bits);
+    return (vec)((ivec){0} + bits);
+}
+
 #if LANES == 16 && defined(__AVX512F__)
 #include <immintrin.h>
 #define X86(name) _mm512_##name##_ps
@@ -90,13 +99,13 @@ INLINE vec v_if_le(vec a, vec b, vec yes, vec no) { return WHERE(a, <=, b, _CMP_
 INLINE vec v_if_eq(vec a, vec b, vec yes, vec no) { return WHERE(a, ==, b, _CMP_EQ_OQ, yes, no); }
 INLINE vec v_abs(vec x) { return (vec)((ivec)x & 0x7fffffff); }
 
-/* Where an operand is NaN, a maximum or minimum is its second. */
+/* Where an operand is NaN, these give their second. */
 #ifdef X86
-INLINE vec v_max(vec a, vec b) { return X86(max)(a, b); }
-INLINE vec v_min(vec a, vec b) { return X86(min)(a, b); }
+INLINE vec v_larger(vec a, vec b) { return X86(max)(a, b); }
+INLINE vec v_smaller(vec a, vec b) { return X86(min)(a, b); }
 #else
-INLINE vec v_max(vec a, vec b) { return v_if_lt(b, a, a, b); }
-INLINE vec v_min(vec a, vec b) { return v_if_lt(a, b, a, b); }
+INLINE vec v_larger(vec a, vec b) { return v_if_lt(b, a, a, b); }
+INLINE vec v_smaller(vec a, vec b) { return v_if_lt(a, b, a, b); }
 #endif
 
 INLINE vec v_sqrt(vec x) {
@@ -118,10 +127,10 @@ INLINE vec v_floor(vec x) {
     return v_if_eq(small, x, v_if_lt(x, whole, whole - 1, whole), x);
 }
 
-/* 2^n * e^r, with r within half of log 2 from 0. */
+/* 2^n * e^r, with r within half of log 2 from 0. The clamp leaves room for 0 and infinity. */
 INLINE vec v_exp(vec x) {
-    x = v_min(v_max(x, splat(-87)), splat(88));
-    const ivec exponent = __builtin_convertvector(x * 1.44269504f + 127.5f, ivec);
+    x = v_smaller(splat(89), v_larger(splat(-88), x));
+    const ivec exponent = __builtin_convertvector(v_smaller(x * 1.44269504f + 127.5f, splat(254)), ivec);
     const vec n = __builtin_convertvector(exponent - 127, vec);
     const vec r = x - n * 0.693359375f + n * 2.12194440e-4f;
     const vec high = 1 / 6.0f + r * (1 / 24.0f + r * (1 / 120.0f + r * (1 / 720.0f)));
@@ -134,7 +143,10 @@ INLINE vec v_log(vec x) {
     const vec m = (vec)((uvec)x - ((uvec)n << 23));
     const vec s = (m - 1) / (m + 1), z = s * s;
     const vec series = 2 + z * (2 / 3.0f + z * (2 / 5.0f + z * (2 / 7.0f)));
-    return __builtin_convertvector(n, vec) * 0.693147181f + s * series;
+    /* At 0 and at infinity the result is scaled by infinity. A lane of set bits is a NaN. */
+    const ivec edge = ((x < FLT_MIN) | (x > FLT_MAX)) & 0x7f800000;
+    const vec whole = __builtin_convertvector(n, vec) * 0.693147181f + s * series;
+    return (vec)((ivec)(whole * v_larger((vec)edge, splat(1))) | ~(x >= 0));
 }
 
 #endif
@@ -152,7 +164,7 @@ INLINE void v_tanhs(vec *x, int count) {
     static const float above[] = {856.068802f, 6947.66961f}, below[] = {3171.91204f, 6947.66961f};
     vec z[4], p[4], q[4];
     UNROLLED for (int i = 0; i < count; i++) {
-        x[i] = v_min(v_max(x[i], splat(-7)), splat(7));
+        x[i] = v_smaller(splat(7), v_larger(splat(-7), x[i]));
         z[i] = held(x[i] * x[i]);
         p[i] = 0.0277461417f * z[i] + 15.9285179f, q[i] = z[i] + 146.941305f;
     }
@@ -167,6 +179,8 @@ INLINE vec v_tanh(vec x) {
     return x;
 }
 
+INLINE vec v_max(vec a, vec b) { return v_if_eq(a, a, v_larger(a, b), a); }
+INLINE vec v_min(vec a, vec b) { return v_if_eq(a, a, v_smaller(a, b), a); }
 INLINE vec v_add(vec a, vec b) { return a + b; }
 INLINE vec v_if_ne(vec a, vec b, vec yes, vec no) { return v_if_eq(a, b, no, yes); }
 INLINE vec v_lt(vec a, vec b) { return v_if_lt(a, b, splat(1), splat(0)); }
@@ -184,6 +198,7 @@ typedef float unaligned __attribute__((vector_size(4 * LANES), aligned(4)));
 
 /* In long silence, averages decay into denormal numbers, which many cores are slow at.
    These make them zero for the length of a call, and leave the caller's mode as it was. */
+#define FLUSHES_DENORMALS 1
 #if LANES > 1 && defined(__SSE2__)
 INLINE uint64_t flush_denormals(void) {
     const unsigned mode = __builtin_ia32_stmxcsr();
@@ -199,7 +214,20 @@ INLINE uint64_t flush_denormals(void) {
     restore_denormals(mode | 1u << 24);
     return mode;
 }
+#elif LANES > 1 && defined(__arm__) && defined(__ARM_FP)
+INLINE void restore_denormals(uint64_t mode) {
+    __asm__ volatile("vmsr fpscr, %0" : : "r"((uint32_t)mode) : "memory");
+}
+INLINE uint64_t flush_denormals(void) {
+    uint32_t mode;
+    __asm__ volatile("vmrs %0, fpscr" : "=r"(mode));
+    restore_denormals(mode | 1u << 24);
+    return mode;
+}
 #else
+/* WebAssembly and plain C have no such mode, so live.c keeps the state clear of them. */
+#undef FLUSHES_DENORMALS
+#define FLUSHES_DENORMALS 0
 INLINE uint64_t flush_denormals(void) { return 0; }
 INLINE void restore_denormals(uint64_t mode) { (void)mode; }
 #endif

@@ -20,9 +20,9 @@ static void copy_slots(float *memory, const int *slot, int count, void **buffers
 }
 
 XLA_FFI_Error *nkf_scan(XLA_FFI_CallFrame *call) {
-    XLA_FFI_Extension_Base *extension = call->extension_start;
-    if (extension && extension->type == XLA_FFI_Extension_Metadata) {
-        XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)extension)->metadata;
+    /* The extension's own type has had several names. */
+    if (call->extension_start && call->extension_start->type == XLA_FFI_Extension_Metadata) {
+        XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)call->extension_start)->metadata;
         metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL,
                                                       XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
         metadata->traits = 0;

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from nkf_jax.backends.c.compile import compile_step
 from nkf_jax.backends.c.compiler import load_library, runtime_source
-from nkf_jax.backends.c.fourier import real_only
-from nkf_jax.backends.c.routine import generate
 from nkf_jax.backends.c.tables import Tables, c_array
+from nkf_jax.backends.simplify.complex_numbers import real_only
 from nkf_jax.backends.tracing import as_in_jax, shapes, walk
+from nkf_jax.filters.adapters import joined, split
 from nkf_jax.filters.protocol import Filter, In, Out, Params, State
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
@@ -37,22 +38,41 @@ def _scan(
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
     arguments, tables = (shapes(fixed), shapes(state), one), Tables()
     step = jax.jit(step)
-    routine = generate("step", step, *arguments, tables)
+    routine = compile_step("step", step, *arguments, tables)
     settings = {"MEMORY": routine.size, "REVERSE": int(reverse), "KEEPS_STATES": int(keep)}
     lists = []
     for group in ("fixed", "state", "inputs", "outputs"):
         settings[group.upper()] = len(getattr(routine, group))
         lists.append(c_array(f"static const int {group}_slots", np.ravel(getattr(routine, group))))
-    source = runtime_source(settings, tables.source(), [*lists, routine.source], "scan.c")
+    source = runtime_source(settings, tables.source(), [*lists, routine.source], "training_ffi.c")
 
     each = jax.eval_shape(step, *arguments)[1], shapes(state) if keep else None
-    stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((frames, *x.shape), jnp.float32), each)
-    leaves, tree = jax.tree.flatten((shapes(state), *stacked))
-    call = jax.ffi.ffi_call(
-        _target(source), [*leaves, jax.ShapeDtypeStruct((routine.size,), jnp.float32)]
+    stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((frames, *x.shape), x.dtype), each)
+    wanted, tree = jax.tree.flatten((shapes(state), *stacked))
+    lanes = [jax.ShapeDtypeStruct(x.shape, _lane_type(x)) for x in wanted]
+    memory = jax.ShapeDtypeStruct((routine.size,), jnp.float32)
+    *results, _ = jax.ffi.ffi_call(_target(source), [*lanes, memory])(
+        *(x.astype(_lane_type(x)) for x in jax.tree.leaves((fixed, state, inputs)))
     )
-    results = call(*(x.astype(jnp.float32) for x in jax.tree.leaves((fixed, state, inputs))))
-    return jax.tree.unflatten(tree, results[:-1])
+    return jax.tree.unflatten(
+        tree, [x.astype(y.dtype) for x, y in zip(results, wanted, strict=True)]
+    )
+
+
+def _lane_type(x: Any) -> Any:
+    return jnp.int32 if x.dtype == jnp.int32 else jnp.float32
+
+
+def _of_floats(gradients: Any) -> Any:
+    """Integers and truth values have no gradient."""
+    return jax.tree.map(lambda x: None if x.dtype == jax.dtypes.float0 else x, gradients)
+
+
+def _for_all(gradients: Any, values: Any) -> Any:
+    def filled(value: Any, gradient: Any) -> Any:
+        return np.zeros(value.shape, jax.dtypes.float0) if gradient is None else gradient
+
+    return jax.tree.map(filled, values, gradients)
 
 
 def _differentiable(step: Step) -> Callable[..., tuple[Any, Any]]:
@@ -68,12 +88,12 @@ def _differentiable(step: Step) -> Callable[..., tuple[Any, Any]]:
 
     def step_back(fixed: Any, gradients: Any, inputs: Any) -> tuple[Any, None]:
         (params, others), (total, later), (state, frame, of_output) = fixed, gradients, inputs
-        _, pull_back = jax.vjp(lambda p, s: step((p, others), s, frame), params, state)
-        of_params, earlier = pull_back((later, of_output))
-        return (jax.tree.map(jnp.add, total, of_params), earlier), None
+        results, pull_back = jax.vjp(lambda p, s: step((p, others), s, frame), params, state)
+        of_params, earlier = pull_back(_for_all((later, of_output), results))
+        return (jax.tree.map(jnp.add, total, of_params), _of_floats(earlier)), None
 
     def backwards(stored: Any, gradients: Any) -> tuple[Any, ...]:
-        params, others, states, frames = stored
+        (params, others, states, frames), gradients = stored, _of_floats(gradients)
         first = jax.tree.map(jnp.zeros_like, params), gradients[0]
         inputs = states, frames, gradients[1]
         total = _scan(step_back, (params, others), first, inputs, reverse=True)[0][0]
@@ -86,16 +106,13 @@ def _differentiable(step: Step) -> Callable[..., tuple[Any, Any]]:
 def native_scan(
     filter_: Filter[State, In, Out], params: Params, state: State, frames: In
 ) -> tuple[State, Out]:
-    """As `nkf_jax.filters.protocol.scan`, for a state and frames of floats."""
-    leaves, tree = jax.tree.flatten(params)
-    parts = [(x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in leaves]
+    """As `nkf_jax.filters.protocol.scan`, for a state and frames with no complex arrays."""
 
-    def on_parts(parts: Any, state: State, frame: In) -> tuple[State, Out]:
-        whole = [jax.lax.complex(*part) if len(part) == 2 else part[0] for part in parts]
-        return filter_.step(jax.tree.unflatten(tree, whole), state, frame)
+    def on_planes(params: Params, state: State, frame: In) -> tuple[State, Out]:
+        return filter_.step(joined(params), state, frame)
 
-    frame = jax.tree.map(lambda x: x[0], frames)
-    traced, results = jax.make_jaxpr(real_only(on_parts), return_shape=True)(parts, state, frame)
+    frame, params = jax.tree.map(lambda x: x[0], frames), split(params)
+    traced, results = jax.make_jaxpr(on_planes, return_shape=True)(params, state, frame)
     # The step closes over what depends on the batch, such as the bins' frequencies.
     varying = [isinstance(x, jax.core.Tracer) for x in traced.consts]
     constants = [None if varies else x for varies, x in zip(varying, traced.consts, strict=True)]
@@ -103,9 +120,9 @@ def native_scan(
     jaxpr = traced.jaxpr
 
     def step(fixed: Any, state: State, frame: In) -> tuple[State, Out]:
-        parts, others = fixed
-        consts = [a if b is None else b for a, b in zip(constants, others, strict=True)]
-        flat = walk(ClosedJaxpr(jaxpr, consts), jax.tree.leaves((parts, state, frame)), as_in_jax)
+        params, others = fixed
+        consts = [a if b is None else b for a, b in zip(constants, joined(others), strict=True)]
+        flat = walk(ClosedJaxpr(jaxpr, consts), jax.tree.leaves((params, state, frame)), as_in_jax)
         return jax.tree.unflatten(jax.tree.structure(results), flat)
 
-    return _differentiable(step)(parts, others, state, frames)
+    return _differentiable(real_only(step))(params, split(others), state, frames)

@@ -1,4 +1,4 @@
-"""Rewrites a function without complex numbers, and its real FFTs in terms of whole rows.
+"""Real FFTs, in terms of whole rows.
 
 The first stage is a matrix product, which leaves short DFTs that fill a vector each. Later stages
 join those, a few at a time, by plain arithmetic. So no shuffle is needed, at any vector width.
@@ -6,20 +6,17 @@ join those, a few at a time, by plain arithmetic. So no shuffle is needed, at an
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
-from nkf_jax.backends.c.errors import UnsupportedError
-from nkf_jax.backends.c.nodes import padded
-from nkf_jax.backends.c.views import VIEWS
-from nkf_jax.backends.tracing import as_in_jax, walk
+from nkf_jax.backends.c.ir import padded
+from nkf_jax.backends.errors import UnsupportedError
 from nkf_jax.dsp.planes import Planes
 
 _HIGHEST_RADIX = 8
@@ -81,7 +78,9 @@ def _stage(z: Planes, radix: int) -> Planes:
     """Joins so many rows into each."""
     rows, width = z.re.shape
     turns = _turns(radix, width, radix * width, repeats=rows // radix)
-    z = _across_rows(z.map(lambda part: part.reshape(radix, -1)) * turns)
+    z = z.map(lambda part: part.reshape(radix, -1))
+    # The first row's turns are all 1.
+    z = _across_rows(Planes.stack([z.at(0), *(z * turns).unstack()[1:]]))
     return z.map(lambda x: x.reshape(radix, -1, width).swapaxes(0, 1).reshape(-1, radix * width))
 
 
@@ -116,7 +115,7 @@ def _irfft(spectrum: Planes, size: int) -> Float[Array, " size"]:
     return _joined(z).re
 
 
-def _transform(equation: JaxprEqn, operand: Any) -> Any:
+def transform(equation: JaxprEqn, operand: Any) -> Any:
     kind, sizes = equation.params["fft_type"], equation.params["fft_lengths"]
     if kind not in (lax.FftType.RFFT, lax.FftType.IRFFT) or len(sizes) != 1:
         raise UnsupportedError("fft, other than rfft and irfft along one axis")
@@ -124,60 +123,3 @@ def _transform(equation: JaxprEqn, operand: Any) -> Any:
     one = _rfft if kind == lax.FftType.RFFT else functools.partial(_irfft, size=sizes[0])
     results = [one(jax.tree.map(operator.itemgetter(row), operand)) for row in np.ndindex(rows)]
     return jax.tree.map(lambda *xs: jnp.stack(xs).reshape(*rows, -1), *results)
-
-
-_ON_PLANES: dict[str, Callable[..., Any]] = {
-    "complex": lambda re, im: Planes(*jnp.broadcast_arrays(re, im)),
-    "real": lambda z: z.re,
-    "imag": lambda z: z.im,
-    "conj": Planes.conj,
-    "neg": lambda z: z.scale(-1.0),
-    "abs": lambda z: jnp.sqrt(z.power()),
-    "add": Planes.__add__,
-    "sub": Planes.__sub__,
-    "mul": Planes.__mul__,
-}
-
-
-def _split(value: Any) -> Any:
-    is_complex = not isinstance(value, Planes) and jnp.iscomplexobj(value)
-    return Planes(value.real, value.imag) if is_complex else value
-
-
-def _rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-    name, operands = equation.primitive.name, [_split(x) for x in operands]
-    if name == "fft":
-        return [_transform(equation, operands[0])]
-    if name == "cond":
-        branches = [functools.partial(_walked, x) for x in equation.params["branches"]]
-        return lax.switch(operands[0], branches, operands[1:])
-    if name == "convert_element_type" and np.dtype(equation.params["new_dtype"]).kind == "c":
-        x = operands[0]
-        return [x if isinstance(x, Planes) else Planes(1.0 * x, jnp.zeros(jnp.shape(x)))]
-    if name != "complex" and not any(isinstance(x, Planes) for x in operands):
-        return as_in_jax(equation, operands)
-    if name in _ON_PLANES:
-        return [_ON_PLANES[name](*operands)]
-    if name in VIEWS:
-        parts = (as_in_jax(equation, part) for part in zip(*operands, strict=True))
-        return [Planes(*pair) for pair in zip(*parts, strict=True)]
-    if name == "dot_general":
-        (a, b), dimensions = operands, equation.params["dimension_numbers"]
-        dot = functools.partial(lax.dot_general, dimension_numbers=dimensions)
-        return [Planes(dot(a.re, b.re) - dot(a.im, b.im), dot(a.re, b.im) + dot(a.im, b.re))]
-    raise UnsupportedError(f"{name} on complex numbers")
-
-
-def _walked(jaxpr: ClosedJaxpr, operands: list[Any]) -> list[Any]:
-    return [_split(x) for x in walk(jaxpr, operands, _rule)]
-
-
-def real_only(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function whose arguments and results are real."""
-
-    def rewritten(*args: Any) -> Any:
-        jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = _walked(jaxpr, jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(outputs), results)
-
-    return rewritten
