@@ -18,6 +18,7 @@ from nkf_jax.files import workdirs
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("NKF_JAX_TEST_DATA", ROOT.parent / "shared" / "data"))
+FIXTURES = ROOT / "tests" / "fixtures"
 RELEASED = DATA / "released" / "nkf_epoch70.pt"
 MODELS = ("default", "realtime", "default-1", "paper", "meta-af", "tfdkf", "pfdkf", "pnlms")
 

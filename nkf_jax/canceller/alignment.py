@@ -1,4 +1,4 @@
-"""Cuts the signals into hops, and gives each hop its verdict: a fixed one, or the tracker's.
+"""Cuts the signals into hops, and gives each hop its estimate: a fixed one, or the tracker's.
 
 Signals are rows: the reference's channels, and then the microphone's.
 """
@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.backends.program import Compiled, Run, Sizes
-from nkf_jax.pipeline.verdict import CONTROLS, Verdict
+from nkf_jax.pipeline.controls import CONTROLS, DelayEstimate
 
 Rows = Float[np.ndarray, "_rows _samples"]
-Verdicts = Float[np.ndarray, "_blocks fields"]
+Estimates = Float[np.ndarray, "_blocks fields"]
 
-_FIELDS = len(Verdict._fields)
-_MOVED = Verdict._fields.index("moved")
+_FIELDS = len(DelayEstimate._fields)
+_MOVED = DelayEstimate._fields.index("moved")
 
 
 class Aligned(NamedTuple):
     signals: Rows
     controls: Float[np.ndarray, "hops controls"]
-    """A verdict, its age in hops, and a last column for the engine."""
+    """An estimate, its age in hops, and a last column for the engine."""
     unheard: int = 0
     """Samples at the start that are only a rehearsal."""
 
@@ -35,16 +35,16 @@ class Findings:
         self.drift = 0.0
         self.swapped = self.own_voice = False
 
-    def note(self, verdicts: Verdicts, sample_rate: int, offset: int = 0) -> None:
-        self.drift = float(Verdict(*verdicts[-1]).rate)
-        if verdicts[:, _MOVED].any():
-            each = Verdict(*verdicts.T)
+    def note(self, estimates: Estimates, sample_rate: int, offset: int = 0) -> None:
+        self.drift = float(DelayEstimate(*estimates[-1]).rate)
+        if estimates[:, _MOVED].any():
+            each = DelayEstimate(*estimates.T)
             arrivals = each.arrival[each.moved * each.found > 0] + offset
             self.delays_ms.extend((1000 * arrivals / sample_rate).tolist())
 
 
-def track(run: Run, sizes: Sizes, signals: Rows) -> Verdicts:
-    """A verdict for each whole block, on the mean of the microphone's channels."""
+def track(run: Run, sizes: Sizes, signals: Rows) -> Estimates:
+    """An estimate for each whole block, on the mean of the microphone's channels."""
     blocks, refs = signals.shape[1] // sizes.block, sizes.ref_channels
     signals = signals[:, : blocks * sizes.block]
     if len(signals) > refs + 1:
@@ -64,7 +64,7 @@ class Alignment:
         hops = signals.shape[1] // self.sizes.hop
         # A view would keep the whole chunk alive.
         self._waiting = signals[:, hops * self.sizes.hop :].copy()
-        controls = np.zeros((hops, CONTROLS), np.float32)
+        controls = np.zeros((hops, len(CONTROLS)), np.float32)
         return [Aligned(signals[:, : hops * self.sizes.hop], controls)] if hops else []
 
     def finish(self, later_ref: Rows, padding: int) -> list[Aligned]:
@@ -100,13 +100,13 @@ class FixedAlignment(Alignment):
 
 
 class LiveAlignment(Alignment):
-    """A verdict holds from the hop that completes its block. `runtime/live.c` does the same."""
+    """An estimate holds from the hop that completes its block. `runtime/live.c` does the same."""
 
     def __init__(self, tracker: Compiled, channels: int) -> None:
         super().__init__(tracker.sizes, channels)
         self._run = tracker.start()
         self._untracked = self._waiting
-        self._verdicts = np.zeros((1, _FIELDS), np.float32)
+        self._estimates = np.zeros((1, _FIELDS), np.float32)
 
     def push(self, signals: Rows) -> list[Aligned]:
         return [self._tracked(part) for part in super().push(signals)]
@@ -115,13 +115,13 @@ class LiveAlignment(Alignment):
         signals, controls, _ = aligned
         hop, block = self.sizes.hop, self.sizes.block
         first = self._untracked.shape[1] // hop + 1
-        untracked, verdicts = np.concatenate([self._untracked, signals], axis=1), self._verdicts
+        untracked, estimates = np.concatenate([self._untracked, signals], axis=1), self._estimates
         if tracked := untracked.shape[1] // block * block:
-            verdicts = np.concatenate([verdicts, track(self._run, self.sizes, untracked)])
-            self.findings.note(verdicts[1:], self.sizes.sample_rate)
+            estimates = np.concatenate([estimates, track(self._run, self.sizes, untracked)])
+            self.findings.note(estimates[1:], self.sizes.sample_rate)
         latest, controls[:, _FIELDS] = np.divmod(
             np.arange(first, first + len(controls)), block // hop
         )
-        controls[:, :_FIELDS] = verdicts[latest]
-        self._untracked, self._verdicts = untracked[:, tracked:].copy(), verdicts[-1:].copy()
+        controls[:, :_FIELDS] = estimates[latest]
+        self._untracked, self._estimates = untracked[:, tracked:].copy(), estimates[-1:].copy()
         return aligned

@@ -11,23 +11,10 @@ from nkf_jax.backends.choice import BACKENDS
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.samples import quantise
 
-MIN_RATE, MAX_RATE = 8000, 192000
 MAX_CHANNELS = 32
 MIN_DELAY_MS, MAX_DELAY_MS = -30000, 30000
 MAX_SAMPLE = 1e10
 """Above 32-bit integer scale. Much more, and powers overflow float32."""
-
-
-def check_rate(sample_rate: Any, name: str = "sample_rate") -> int:
-    if not (
-        isinstance(sample_rate, numbers.Real)
-        and MIN_RATE <= float(sample_rate) <= MAX_RATE
-        and float(sample_rate).is_integer()
-    ):
-        raise InputError(
-            f"{name} must be a whole number from {MIN_RATE} to {MAX_RATE} Hz, not {sample_rate!r}"
-        )
-    return int(float(sample_rate))
 
 
 def check_delay(delay: Any, look_ahead: bool) -> float | None:

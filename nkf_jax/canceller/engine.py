@@ -7,7 +7,7 @@ from nkf_jax.backends.c.library import NativeLive
 from nkf_jax.backends.choice import Program, make_program
 from nkf_jax.backends.program import Request
 from nkf_jax.canceller.alignment import Aligned, Alignment, FixedAlignment, LiveAlignment
-from nkf_jax.canceller.look_ahead import FileAlignment
+from nkf_jax.canceller.offline.look_ahead import FileAlignment
 from nkf_jax.dsp.signals import with_channels
 from nkf_jax.files.samples import Block
 from nkf_jax.weights.find import ModelName, find_model

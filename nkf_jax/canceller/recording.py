@@ -10,6 +10,7 @@ from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import Engine, prepare
 from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError
+from nkf_jax.files.samples import check_rate
 from nkf_jax.weights.find import ModelName
 
 _BLOCK = 1 << 20
@@ -52,7 +53,7 @@ def cancel(
         >>> bool(cancel(ref, mic, model="tfdkf")[16000:].std() < 0.1 * mic.std())
         True
     """
-    sample_rate, backend = arguments.check_rate(sample_rate), arguments.check_backend(backend)
+    sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
     delay_ms = arguments.check_delay(delay, look_ahead=True)
     ref, mic = arguments.to_samples(ref, "ref"), arguments.to_samples(mic, "mic")
     for name, signal in (("ref", ref), ("mic", mic)):

@@ -11,7 +11,7 @@ from nkf_jax.canceller.engine import prepare, start_live
 from nkf_jax.canceller.playback import Playback
 from nkf_jax.dsp.signals import with_channels
 from nkf_jax.errors import InputError
-from nkf_jax.files.samples import Block
+from nkf_jax.files.samples import Block, check_rate
 from nkf_jax.weights.find import ModelName
 
 Samples = Float[np.ndarray, "_samples *_channels"]
@@ -47,7 +47,7 @@ class Stream:
         backend: str = "auto",
         ref_channels: int = 1,
     ) -> None:
-        sample_rate, backend = arguments.check_rate(sample_rate), arguments.check_backend(backend)
+        sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
         self._delay_ms = arguments.check_delay(delay, look_ahead=False)
         self._ref_channels = arguments.check_channels(ref_channels, "ref_channels")
         self._program = prepare(
@@ -85,7 +85,7 @@ class Stream:
         rate = (
             self._program.clean.sizes.sample_rate
             if sample_rate is None
-            else arguments.check_rate(sample_rate)
+            else check_rate(sample_rate)
         )
         self._playback.add(self._reference(ref_chunk), rate)
 

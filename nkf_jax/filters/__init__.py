@@ -1,1 +1,1 @@
-"""Echo filters. A file here with a `build(layout, **settings)` function is a filter."""
+"""Echo filters, how they are found, and the stages that follow one."""

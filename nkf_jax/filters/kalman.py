@@ -5,10 +5,10 @@ A covariance P is stored transposed, since `Planes.dot` sums over the first axis
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.averages import inverse_root
 
 
 def _columns(vector: Planes) -> Planes:
@@ -30,9 +30,14 @@ def condition(
     covariance: Planes, direction: Planes, error_variance: Float[Array, ""]
 ) -> tuple[Planes, Planes]:
     """Returns the gain k = P x* / variance, and the covariance (I - k xᵀ) P after the update."""
-    root = lax.rsqrt(error_variance)
+    root = inverse_root(error_variance)
     whitened = direction.scale(root)
     return whitened.scale(root), covariance - self_product(whitened)
+
+
+def transposed(covariance: Planes) -> Planes:
+    """From the stored form to P, or back."""
+    return covariance.map(jnp.transpose)
 
 
 def stored(covariance: Planes) -> Float[Array, "taps taps"]:

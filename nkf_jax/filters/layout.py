@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 CONFIG_RATE = 16000
 """The sample rate at which model configs state their sizes."""
@@ -22,6 +22,10 @@ def over_bins(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
+def _as_it_is(values: Any) -> Any:
+    return values
+
+
 class Layout(NamedTuple):
     """A filter on plain samples has `window == hop` and no bins."""
 
@@ -35,6 +39,10 @@ class Layout(NamedTuple):
     ref_channels: int = 1
     over_bins: OverBins = over_bins
     """A back end puts its own faster way here."""
+    detach: Callable[[Any], Any] = _as_it_is
+    """Marks a filter's side paths. Training puts `stop_gradient` here, which keeps it stable."""
+    traces: bool = False
+    """Whether a filter's output is to carry its `Internals`."""
 
     @property
     def bins(self) -> int:
@@ -48,6 +56,10 @@ class Layout(NamedTuple):
     @property
     def hop_seconds(self) -> float:
         return self.hop / self.sample_rate
+
+    def to_bins(self, values: Shaped[Array, "*scenes"]) -> Shaped[Array, " bins"]:
+        """Each scene's value, in each of its bins."""
+        return values.ravel().repeat(self.bins // self.scenes)
 
 
 def scaled_layout(hop: int, window: int | None, sample_rate: int) -> Layout:

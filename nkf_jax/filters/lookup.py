@@ -1,54 +1,62 @@
-"""From a model's config to its filter. Modules are found by file name, with no registry."""
+"""From a model's config to its filter: a registered one, or a module of this package."""
 
 import importlib
-import inspect
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import Any, get_origin
+from typing import Any
 
-from nkf_jax.errors import InputError, first_line
+from nkf_jax.errors import InputError
+from nkf_jax.filters.adapters import from_plain_filter
 from nkf_jax.filters.layout import CONFIG_RATE, Layout, scaled_layout
 from nkf_jax.filters.protocol import Filter, Takes
+from nkf_jax.filters.registry import UnregisteredError, check_settings, registered
 
 ModelConfig = Mapping[str, Any]
-"""`filter` (a module name), `hop`, `window` if it takes spectra, and its own settings."""
+"""`filter` (a name), `hop`, `window` if it takes spectra, and the filter's own settings."""
+
+ALIASES: dict[str, ModelConfig] = {
+    "learned_kalman": {"filter": "learned_kalman", "generation": 1},
+    "live_kalman": {"filter": "learned_kalman", "generation": 2},
+}
+"""What the filter names in released weights, configs and workdirs mean."""
 
 
-def _find(package: str, name: object) -> ModuleType:
+def canonical(config: ModelConfig) -> dict[str, Any]:
+    name = config.get("filter")
+    alias = ALIASES.get(name, {}) if isinstance(name, str) else {}
+    return {**alias, **config} | ({"filter": alias["filter"]} if alias else {})
+
+
+def _module(kind: str, name: object) -> ModuleType:
     """Names can come from a weights file, so only the package's own modules are ever imported."""
-    if name in [m.name for m in pkgutil.iter_modules(importlib.import_module(package).__path__)]:
-        module = importlib.import_module(f"{package}.{name}")
+    package = importlib.import_module(f"nkf_jax.{kind}s")
+    if name in [module.name for module in pkgutil.iter_modules(package.__path__)]:
+        module = importlib.import_module(f"{package.__name__}.{name}")
         if hasattr(module, "build"):
             return module
-    raise InputError(f"{name!r:.40} is not a module of {package} with a build function")
+    raise UnregisteredError(kind, name)
 
 
-def _fits(value: object, kind: object) -> bool:
-    if kind is float:
-        return isinstance(value, int | float) and abs(value) < 1e30
-    return (
-        isinstance(value, kind) if kind in (int, bool, Mapping) and isinstance(kind, type) else True
-    )
+def call_build(kind: str, name: object, *args: Any, **settings: Any) -> Any:
+    build: Callable[..., Any] = registered(kind, name) or _module(kind, name).build
+    check_settings(name, build, args, settings)
+    return build(*args, **settings)
 
 
-def call_build(package: str, name: object, *args: Any, **settings: Any) -> Any:
-    builder = _find(package, name).build
-    signature = inspect.signature(builder)
-    try:
-        signature.bind(*args, **settings)
-    except TypeError as error:
-        raise InputError(f"settings of {name}: {first_line(error)}") from error
-    for key, value in settings.items():
-        wanted = signature.parameters[key].annotation if key in signature.parameters else None
-        if not _fits(value, get_origin(wanted) or wanted):
-            raise InputError(f"settings of {name}: {key} cannot be {value!r:.40}")
-    return builder(*args, **settings)
+def _named(config: ModelConfig) -> tuple[object, dict[str, Any]]:
+    config = canonical(config)
+    return config["filter"], {
+        k: v for k, v in config.items() if k not in ("filter", "window", "hop")
+    }
 
 
 def takes(config: ModelConfig) -> Takes:
     """A filter that declares nothing is taken at its config's word."""
-    module = _find("nkf_jax.filters", config["filter"])
+    name, settings = _named(config)
+    module = None if registered("filter", name) else _module("filter", name)
+    if module and hasattr(module, "takes"):
+        return module.takes(**settings)
     return getattr(module, "TAKES", Takes(spectra="window" in config))
 
 
@@ -69,5 +77,6 @@ def make_layout(
 
 
 def make_filter(config: ModelConfig, layout: Layout) -> Filter:
-    settings = {k: v for k, v in config.items() if k not in ("filter", "window", "hop")}
-    return call_build("nkf_jax.filters", config["filter"], layout, **settings)
+    name, settings = _named(config)
+    built = call_build("filter", name, layout, **settings)
+    return built if isinstance(built, Filter) else from_plain_filter(name, built, layout)

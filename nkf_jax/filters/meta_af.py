@@ -18,8 +18,9 @@ from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import overlap_save
+from nkf_jax.filters.averages import ratio
 from nkf_jax.filters.layout import CONFIG_RATE, Layout
-from nkf_jax.filters.protocol import Filter, Frame, Output, Params, Takes
+from nkf_jax.filters.protocol import Filter, Frame, Internals, Output, Params, Takes
 from nkf_jax.networks.layers import run
 from nkf_jax.networks.update_rule import UpdateRule
 
@@ -79,6 +80,12 @@ def build(
         change = change.map(lambda part: part.reshape(state.echo_path.re.shape))
         out = (mic - echo).reshape(frame.mic.shape)
         echo_path = state.echo_path + overlap_save.constrain(change)
-        return State(history, echo_path, memory), Output(out, out)
+        if not layout.traces:
+            return State(history, echo_path, memory), Output(out, out)
+        # The network gives the change itself, so its gain is the change over the error.
+        error = spectra[1] - spectra[2]
+        gain = change * error.conj().scale(ratio(1.0, error.power())).spread(partitions)
+        seen = jax.tree.map(lambda x: lax.collapse(x, -2), Internals(echo_path, gain, error))
+        return State(history, echo_path, memory), Output(out, out, seen)
 
     return Filter(init, step, init_params)

@@ -11,16 +11,24 @@ For each bin, with reference taps x (`ref_taps`, oldest first) and path h (`echo
 from collections.abc import Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import flax.linen as nn
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.averages import root
+from nkf_jax.filters.gain_network import find_network
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.lookup import call_build
-from nkf_jax.filters.protocol import Draw, Filter, Frame, Output, Params, Takes, choose, for_each
-from nkf_jax.networks.layers import run
+from nkf_jax.filters.protocol import (
+    Draw,
+    Filter,
+    Frame,
+    Internals,
+    Output,
+    Params,
+    Takes,
+    choose,
+    for_each,
+)
 
 TAKES = Takes(spectra=True)
 
@@ -50,44 +58,40 @@ class State(NamedTuple, Generic[Memory]):
 def build(
     layout: Layout, network: Mapping[str, Any], taps: int = 4
 ) -> Filter[State, Frame[Planes], Output[Planes]]:
-    settings = dict(network)
-    gain_network: nn.Module = call_build(
-        "nkf_jax.networks", settings.pop("name", None), taps, **settings
-    )
+    gain_network = find_network(network, taps)
 
     def init() -> State:
         zeros = Planes.zeros(taps)
         estimate = Estimate(zeros, zeros, gain_network.initial_memory())
         return for_each(State(zeros, estimate), layout.bins)
 
-    def init_params(key: Array) -> Params:
-        features = Planes.zeros(2 * taps + 1)
-        return gain_network.init(key, gain_network.initial_memory(), features)["params"]
-
     def update(
         params: Params, old: Estimate, ref_taps: Planes, mic: Planes, silent: Bool[Array, ""]
-    ) -> tuple[Estimate, Planes]:
+    ) -> tuple[Estimate, Output[Planes]]:
         prior_error = mic - ref_taps.dot(old.echo_path)
         features = Planes.stack([*ref_taps.unstack(), prior_error, *old.path_change.unstack()])
-        memory, gain = run(gain_network, params, old.memory, features)
+        memory, gain = gain_network(params, old.memory, features)
         path_change = gain * prior_error
         echo_path = old.echo_path + path_change
         out = mic - ref_taps.dot(echo_path)
 
         bounded, zeros = jnp.sum(echo_path.power()) < DIVERGED, Planes.zeros(taps)
         echo_path, path_change = choose(bounded, (echo_path, path_change), (zeros, zeros))
-        return choose(silent, (old, mic), (Estimate(echo_path, path_change, memory), out))
+        new = Estimate(echo_path, path_change, memory)
+        new, gain, out = choose(silent, (old, zeros, mic), (new, gain, out))
+        seen = Internals(new.echo_path.map(jnp.flip), gain.map(jnp.flip), prior_error)
+        return new, Output(out, out, seen if layout.traces else None)
 
     def step(params: Params, state: State, frame: Frame[Planes]) -> tuple[State, Output[Planes]]:
         ref_taps = Planes.stack([*state.ref_taps.unstack()[1:], frame.ref])
-        magnitude = jnp.mean(jnp.sqrt(lax.stop_gradient(ref_taps.power())))
+        magnitude = jnp.mean(root(ref_taps.power()))
         silent = jnp.full(layout.bins, magnitude < SILENCE)
-        estimate, out = layout.over_bins(update)(
+        estimate, output = layout.over_bins(update)(
             params, state.estimate, ref_taps, frame.mic, silent
         )
-        return State(ref_taps, estimate), Output(out, out)
+        return State(ref_taps, estimate), output
 
     def disturb(state: State, draw: Draw) -> State:
         return state._replace(estimate=state.estimate._replace(echo_path=draw(taps)))
 
-    return Filter(init, step, init_params, disturb=disturb)
+    return Filter(init, step, lambda key: gain_network.init(key, 2 * taps + 1), disturb=disturb)

@@ -18,9 +18,9 @@ from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import overlap_save
-from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.filters.averages import ratio, smooth
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.protocol import Filter, Frame, Output, Params, Takes
+from nkf_jax.filters.protocol import Filter, Frame, Internals, Output, Params, Takes
 
 TAKES = Takes(spectra=False)
 
@@ -53,12 +53,18 @@ def build(
         noise_power = smooth(state.noise_power, prior_error.power(), noise_memory)
         ref_power = history.spectra.power()
         error_variance = (state.variance * ref_power).sum(axis=0) + noise_weight * noise_power
-        step_size = state.variance / (error_variance[None] + TINY)
-        change = history.spectra.conj().scale(step_size) * prior_error.spread(partitions)
-        echo_path = state.echo_path + overlap_save.constrain(change)
+        step_size = ratio(state.variance, error_variance[None])
+        gain = history.spectra.conj().scale(step_size)
+        echo_path = state.echo_path + overlap_save.constrain(gain * prior_error.spread(partitions))
         variance = transition**2 * (1 - 0.5 * step_size * ref_power) * state.variance
         variance += (1 - transition**2) * (echo_path.power() + floor)
         out = frame.mic - overlap_save.echo_estimate(history, echo_path)
-        return State(history, echo_path.scale(transition), variance, noise_power), Output(out, out)
+
+        state = State(history, echo_path.scale(transition), variance, noise_power)
+        if not layout.traces:
+            return state, Output(out, out)
+        diagonal = jnp.eye(partitions)[..., None] * variance[None]
+        seen = Internals(echo_path, gain, prior_error, Planes(diagonal, 0 * diagonal))
+        return state, Output(out, out, seen)
 
     return Filter(init, step)

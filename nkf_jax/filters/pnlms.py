@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.averages import ratio, smooth
 from nkf_jax.filters.layout import CONFIG_RATE, Layout
-from nkf_jax.filters.protocol import Filter, Frame, Output, Params, Takes
+from nkf_jax.filters.protocol import Filter, Frame, Internals, Output, Params, Takes
 
 TAKES = Takes(spectra=False)
 
@@ -53,17 +54,25 @@ def build(
         gains = jnp.maximum(size, proportion_floor * jnp.maximum(size.max(), 0.01))
         gains /= gains.mean()
 
+        def gain_for(ref_taps: Float[Array, " taps"], error_power: Float[Array, ""]) -> Array:
+            direction = gains * ref_taps
+            norm = _dot(direction, ref_taps) + error_weight * taps * error_power
+            return ratio(step_size, norm) * direction
+
         def one_sample(estimate: Estimate, at: Int[Array, ""]) -> tuple[Estimate, Array]:
             ref_taps = lax.dynamic_slice(ref, (at,), (taps,))
             prior_error = frame.mic[at] - _dot(ref_taps, estimate.echo_path)
             error_power = smooth(estimate.error_power, prior_error**2, error_memory)
-            direction = gains * ref_taps
-            norm = _dot(direction, ref_taps) + error_weight * taps * error_power + TINY
-            echo_path = estimate.echo_path + step_size * prior_error / norm * direction
+            echo_path = estimate.echo_path + gain_for(ref_taps, error_power) * prior_error
             return Estimate(echo_path, error_power), prior_error
 
         estimate, out = lax.scan(one_sample, state.estimate, jnp.arange(layout.hop))
-        return State(ref[layout.hop :], estimate), Output(out, out)
+        if not layout.traces:
+            return State(ref[layout.hop :], estimate), Output(out, out)
+        # One "bin", as of the hop's last sample.
+        last = estimate.echo_path[::-1], gain_for(ref[-taps:], estimate.error_power)[::-1], out[-1]
+        path, gain, error = (Planes(x[..., None], 0 * x[..., None]) for x in last)
+        return State(ref[layout.hop :], estimate), Output(out, out, Internals(path, gain, error))
 
     return Filter(init, step)
 

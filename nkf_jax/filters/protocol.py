@@ -40,7 +40,7 @@ class Cues(NamedTuple):
 
     lead: Float[Array, "*scenes"]
     """From -1 to 1: how much louder the reference is about to become."""
-    caution: Float[Array, "*scenes"]
+    delay_uncertain: Float[Array, "*scenes"]
     """1 while an echo is expected, but its delay is unknown."""
     moved: Float[Array, "*scenes"]
     """1 in the hop in which a delay is guessed, found or changed."""
@@ -60,11 +60,26 @@ class Frame(NamedTuple, Generic[Sound]):
     """Training shows a filter few bins, so it passes what `Filter.survey` made of them all."""
 
 
+class Internals(NamedTuple):
+    """What a filter did in one frame. Taps are newest first, and bins are on the last axis."""
+
+    echo_path: Planes | None = None
+    """After the update."""
+    gain: Planes | None = None
+    """The update added this, times the prior error."""
+    prior_error: Planes | None = None
+    covariance: Planes | None = None
+    """Of the path, after the update."""
+    suppression: Float[Array, "*bins"] | None = None
+    """The suppressed output is the prior error times this."""
+
+
 class Output(NamedTuple, Generic[Sound]):
     """The microphone frame less the echo estimate, before and after residual suppression."""
 
     filtered: Sound
     suppressed: Sound
+    internals: Internals | None = None
 
 
 def _no_params(key: Array) -> Params:
@@ -95,9 +110,14 @@ def for_each(state: Tree, count: int) -> Tree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, count)), state)
 
 
-def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+def choose(condition: Bool[Array, "*bins"], if_true: Tree, if_false: Tree) -> Tree:
     """`where`, over whole trees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+    def one(a: Any, b: Any) -> Array:
+        wide = jnp.broadcast_to(condition, jnp.shape(a)) if condition.ndim else condition
+        return jnp.where(wide, a, b)
+
+    return jax.tree.map(one, if_true, if_false)
 
 
 def count_values(params: Params) -> int:

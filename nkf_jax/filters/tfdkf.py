@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import kalman
-from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.filters.averages import smooth
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.protocol import Filter, Frame, Output, Params, Takes, for_each
+from nkf_jax.filters.protocol import Filter, Frame, Internals, Output, Params, Takes, for_each
 
 TAKES = Takes(spectra=True)
 
@@ -55,9 +55,16 @@ def build(
         prior_error = frame.mic - ref_taps.dot(echo_path)
         noise_power = smooth(state.noise_power, prior_error.power(), noise_memory)
         direction, variance = kalman.project(covariance, ref_taps)
-        gain, covariance = kalman.condition(covariance, direction, variance + noise_power + TINY)
+        gain, covariance = kalman.condition(covariance, direction, variance + noise_power)
         echo_path += gain * prior_error
         out = frame.mic - ref_taps.dot(echo_path)
-        return BinState(ref_taps, echo_path, covariance, path_moment, noise_power), Output(out, out)
+
+        state = BinState(ref_taps, echo_path, covariance, path_moment, noise_power)
+        if not layout.traces:
+            return state, Output(out, out)
+        path, gain, matrix = (
+            x.map(jnp.flip) for x in (echo_path, gain, kalman.transposed(covariance))
+        )
+        return state, Output(out, out, Internals(path, gain, prior_error, matrix))
 
     return Filter(init, layout.over_bins(step))

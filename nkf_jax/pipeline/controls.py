@@ -6,14 +6,14 @@ MARGIN_SECONDS = 0.003
 """The reference is kept this far ahead, since a filter cannot cancel what it has yet to see."""
 
 
-class Verdict(NamedTuple):
+class DelayEstimate(NamedTuple):
     """Each field is a float, or an array of them. All zeros leaves the reference as it is."""
 
     delay: Any
     """Samples by which to delay the reference."""
     rate: Any
     """Samples of delay gained per sample, by clock drift."""
-    caution: Any
+    delay_uncertain: Any
     moved: Any
     """These two are passed on as `Cues`."""
     found: Any
@@ -24,5 +24,5 @@ class Verdict(NamedTuple):
     """Samples by which the echo lags the reference."""
 
 
-CONTROLS = len(Verdict._fields) + 2
-"""What each hop is cleaned with: a verdict, its age in hops, and `Hop.remaining`."""
+CONTROLS = (*DelayEstimate._fields, "age", "remaining")
+"""What each hop is cleaned with: an estimate, its age in hops, and `Hop.remaining`."""

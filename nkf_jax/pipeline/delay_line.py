@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.protocol import Cues
 from nkf_jax.networks.layers import matmul
+from nkf_jax.pipeline.controls import DelayEstimate
 from nkf_jax.pipeline.cues import LEAD_SECONDS, lead_cue
-from nkf_jax.pipeline.verdict import Verdict
 
 _REACH = 12
 """Samples that the interpolator reads on either side."""
@@ -68,10 +68,10 @@ def step(
     layout: Layout,
     line: Line,
     ref: Float[Array, "channels hop"],
-    verdict: Verdict,
+    estimate: DelayEstimate,
     age: Float[Array, ""],
 ) -> tuple[Line, Delayed]:
-    """`age` is the number of hops since the verdict."""
+    """`age` is the number of hops since the estimate."""
     hop = layout.hop
     start = jnp.where(line.end < line.ring.shape[1] - 2 * _span(layout), line.end, 0)
     at = (start + _span(layout)).astype(jnp.int32)
@@ -79,7 +79,7 @@ def step(
         lax.dynamic_update_slice_in_dim(line.ring, ref, at, 1, allow_negative_indices=False),
         start + hop,
     )
-    delay = jnp.maximum(verdict.delay + verdict.rate * hop * age, 0)
+    delay = jnp.maximum(estimate.delay + estimate.rate * hop * age, 0)
     whole = jnp.floor(delay + 0.5)
     # Interpolation needs later samples, which a reference with almost no delay does not have.
     kernel = _kernel(jnp.where(whole >= _REACH, delay - whole, 0))
@@ -89,4 +89,4 @@ def step(
 
     early = _read(layout, line, jnp.maximum(whole - round(LEAD_SECONDS * layout.sample_rate), 0))
     lead = lead_cue(*(jnp.sum(x[:, _REACH:-_REACH] ** 2) for x in (early, span)))
-    return line, Delayed(aligned, Cues(lead, verdict.caution, verdict.moved * (age == 0)))
+    return line, Delayed(aligned, Cues(lead, estimate.delay_uncertain, estimate.moved * (age == 0)))

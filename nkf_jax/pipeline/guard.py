@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.protocol import Filter, Params, State, choose
+from nkf_jax.filters.protocol import Filter, Internals, Params, State, choose
 
 LOUDEST = 1.7
 """Output energy over the microphone's, above which the microphone is passed instead."""
@@ -27,6 +27,11 @@ class GuardState(NamedTuple, Generic[State]):
     """1 if the next frame must start from a fresh filter."""
 
 
+class Cleaned(NamedTuple):
+    out: Any
+    internals: Internals | None
+
+
 def _energy(frame: Any) -> Float[Array, ""]:
     return jnp.sum(sum(part**2 for part in jax.tree.leaves(frame)))
 
@@ -39,7 +44,7 @@ def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
     def init() -> GuardState:
         return GuardState(filter_.init(), *[jnp.zeros(())] * 3)
 
-    def step(params: Params, state: GuardState, frame: Any) -> tuple[GuardState, Any]:
+    def step(params: Params, state: GuardState, frame: Any) -> tuple[GuardState, Cleaned]:
         inner = choose(state.failed > 0, filter_.init(), state.inner)
         inner, output = filter_.step(params, inner, frame)
         out = output.suppressed if suppress else output.filtered
@@ -55,7 +60,7 @@ def guarded(filter_: Filter, layout: Layout, suppress: bool) -> Filter:
         strikes = jnp.maximum(state.strikes + verdict, 0.0)
         failed = (strikes > PATIENCE_SECONDS) | ~jnp.isfinite(filtered_energy)
         headroom, strikes = (jnp.where(failed, 0.0, x) for x in (headroom, strikes))
-        state = GuardState(inner, headroom, strikes, failed.astype(jnp.float32))
-        return state, choose(audible, out, frame.mic)
+        state = GuardState(inner, headroom, strikes, failed.astype(strikes.dtype))
+        return state, Cleaned(choose(audible, out, frame.mic), output.internals)
 
     return Filter(init, step, filter_.init_params)

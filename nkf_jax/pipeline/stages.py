@@ -1,7 +1,7 @@
 """The whole canceller, as the two steps on flat arrays that a back end compiles.
 
-    verdict = track(block)                 about every 32 ms
-    out     = clean(hop, verdict, ...)     every hop: delay line, STFT, guard, filter
+    estimate = track(block)                 about every 32 ms
+    out     = clean(hop, estimate, ...)     every hop: delay line, STFT, guard, filter
 
 Signals are rows: the reference's channels, and then the microphone.
 """
@@ -17,8 +17,8 @@ from nkf_jax.filters.protocol import Filter, Params
 from nkf_jax.pipeline import delay_line
 from nkf_jax.pipeline.aligner.geometry import make_geometry
 from nkf_jax.pipeline.aligner.tracker import Tracker, make_tracker
+from nkf_jax.pipeline.controls import DelayEstimate
 from nkf_jax.pipeline.hop import Hop, HopState, hop_by_hop
-from nkf_jax.pipeline.verdict import Verdict
 
 
 class Input(NamedTuple):
@@ -35,8 +35,8 @@ def track_stage(layout: Layout) -> Filter[Tracker, Input, Array]:
     tracker = make_tracker(make_geometry(layout))
 
     def step(params: Params, state: Tracker, given: Input) -> tuple[Tracker, Array]:
-        state, verdict = tracker.step(params, state, given.signals)
-        return state, jnp.stack(verdict)
+        state, estimate = tracker.step(params, state, given.signals)
+        return state, jnp.stack(estimate)
 
     return Filter(tracker.init, step)
 
@@ -50,10 +50,10 @@ def clean_stage(
         return Cleaner(delay_line.init(layout, make_geometry(layout).longest_delay), model.init())
 
     def step(params: Params, state: Cleaner, given: Input) -> tuple[Cleaner, Array]:
-        *verdict, age, remaining = jnp.unstack(given.controls)
+        *estimate, age, remaining = jnp.unstack(given.controls)
         ref, mic = given.signals[:-1], given.signals[-1]
-        line, aligned = delay_line.step(layout, state.line, ref, Verdict(*verdict), age)
+        line, aligned = delay_line.step(layout, state.line, ref, DelayEstimate(*estimate), age)
         inner, out = model.step(params, state.model, Hop(aligned.ref, mic, remaining, aligned.cues))
-        return Cleaner(line, inner), out
+        return Cleaner(line, inner), out.out
 
     return Filter(init, step, model.init_params)

@@ -1,4 +1,7 @@
-"""What users of echo cancellers report, each as a small scene of real speech."""
+"""What users of echo cancellers report, each as a small scene.
+
+The speech is real where there is some, and otherwise the project's own.
+"""
 
 import functools
 
@@ -9,12 +12,12 @@ import soundfile
 from configs import stereo
 from nkf_jax import cancel
 from nkf_jax.data.stereo import picked_up_twice
+from nkf_jax.data.synthetic import speech_like
 from nkf_jax.evaluation.metrics import mean_erle
 from nkf_jax.evaluation.systems import streamed
 from nkf_jax.evaluation.testsets import synthetic_sets
 from tests.helpers import DATA, hiss, in_room, needs_data, ratio
 
-pytestmark = needs_data
 SECOND = 16000
 both_models = pytest.mark.parametrize(("model", "allowance"), [("default", 0), ("realtime", 3)])
 
@@ -22,9 +25,10 @@ both_models = pytest.mark.parametrize(("model", "allowance"), [("default", 0), (
 @functools.cache
 def speech(number, seconds):
     """It starts at its first sound."""
-    signal = soundfile.read(sorted((DATA / "LibriSpeech/test-clean").rglob("*.flac"))[3 * number])[
-        0
-    ]
+    if files := sorted((DATA / "LibriSpeech/test-clean").rglob("*.flac")):
+        signal = soundfile.read(files[3 * number])[0]
+    else:
+        signal = speech_like(np.random.default_rng(number), 20 * SECOND)
     signal = signal[np.argmax(abs(signal) > 0.1 * abs(signal).max()) :]
     return np.resize(0.05 * signal / signal.std(), seconds * SECOND)
 
@@ -134,6 +138,7 @@ def test_two_loudspeakers_are_two_paths(model):
         assert score(played, played.T) == pytest.approx(score(played, talkers[0]), abs=1)
 
 
+@needs_data
 def test_correlated_loudspeakers_beat_a_mix_down_when_the_far_talker_changes():
     config, speakers = stereo.get_config().synthetic, str(DATA / "LibriSpeech/test-clean")
     config.update(far=speakers, near=speakers, rooms=str(DATA / "rooms/stereo"))

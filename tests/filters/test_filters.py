@@ -5,21 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from jax import lax
 from scipy.special import expit
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.evaluation.benchmark.arithmetic import multiply_adds_per_second
 from nkf_jax.filters import kalman, protocol
+from nkf_jax.filters.bands import make_bands, root_scale
 from nkf_jax.filters.learned_kalman import belief
-from nkf_jax.filters.learned_kalman.bands import make_bands, root_scale
-from nkf_jax.filters.learned_kalman.levels import Level, Powers
+from nkf_jax.filters.learned_kalman.powers import Powers
+from nkf_jax.filters.levels import Level
 from nkf_jax.filters.lookup import make_filter, make_layout
 from nkf_jax.filters.protocol import Frame, Output
 from nkf_jax.networks.statistics import Statistics
 from nkf_jax.training.batches import sample_bins
-from nkf_jax.training.defaults import exported_model
-from nkf_jax.training.recipes import as_config
-from nkf_jax.weights.find import SHIPPED
 from nkf_jax.weights.load import load_model
 from tests.helpers import MODELS, complex_normal, quick_jit
 
@@ -147,9 +146,11 @@ def test_the_learned_update_matches_the_documented_equations():
     stored = kalman.stored(planes(covariance.T))
     state = belief.Belief(planes(early), stored, planes(late), jnp.array(late_variance))
     prediction = belief.predict(state, belief.Taps(3, 2), planes(frames[:, None]), powers)
-    state = belief.diffuse(state, statistics, jax.tree.map(jnp.asarray, profile), prediction)
-    state, posterior = belief.correct(
-        state, statistics, powers, prediction, planes(mic), out_recent * one
+    state = belief.time_update(
+        state, statistics, jax.tree.map(jnp.asarray, profile), prediction, lax.stop_gradient
+    )
+    state, posterior = belief.measurement_update(
+        state, a * one, r * one, prediction, planes(mic), out_recent * one, lax.stop_gradient
     )
     path = np.concatenate([state.path.to_complex(), state.tail.to_complex()])
     np.testing.assert_allclose(path, a * h + gain * error / ref_power**0.5, atol=1e-3)
@@ -252,9 +253,7 @@ def test_step_keeps_the_shapes_of_state_and_frame(name, rate):
     assert layout.window / rate <= 0.064
 
 
-def test_shipped_models_are_those_of_their_configs():
-    for name in SHIPPED:
-        assert load_model(name).config == exported_model(as_config(name))
+def test_shipped_models_keep_their_sizes():
     assert protocol.count_values(load_model("paper").params) == 5302
     assert load_model("paper").params["gru_0"]["input_kernel"].dtype == np.complex64
     assert protocol.count_values(load_model("default").params) <= 100000

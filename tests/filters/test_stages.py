@@ -1,4 +1,4 @@
-"""What a near-end voice changes in the default model's output, and what it must not."""
+"""Each stage that follows the learned filter, by itself."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,27 +7,72 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nkf_jax import cancel
-from nkf_jax.filters.live_kalman.masking import Masking, prominence
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.bands import make_bands, mel_scale
+from nkf_jax.filters.layout import scaled_layout
+from nkf_jax.filters.levels import Level
+from nkf_jax.filters.stages.caution import caution
+from nkf_jax.filters.stages.chain import Observed, Suppression, chain
+from nkf_jax.filters.stages.masking import masking, near_end_activity
+from nkf_jax.filters.stages.mute import detect_mute
+from nkf_jax.filters.stages.noise_floor import noise_floor
 from nkf_jax.weights import archive
 from nkf_jax.weights.load import load_model
 from tests.helpers import ratio, scene
 
+LAYOUT = scaled_layout(16, 64, 16000)
+ONES = jnp.ones(LAYOUT.bins)
+LOUD, SETTLED = Planes(10 * ONES, 0 * ONES), Level(ONES, ONES)
+OBSERVED = Observed(LOUD, LOUD, ONES, SETTLED, SETTLED, 0 * ONES, ONES < 0)
+HALF = Suppression(0.5 * ONES, 0 * ONES)
+
+
+@pytest.mark.parametrize(
+    ("uncertain", "mic_weight", "gain"), [(0, 1.0, 0.5), (1, 1.0, 0.05), (1, 0.05, 0.0015)]
+)
+def test_caution_passes_only_noise_that_it_has_had_time_to_measure(uncertain, mic_weight, gain):
+    observed = OBSERVED._replace(
+        delay_uncertain=uncertain * ONES, mic_level=Level(ONES, mic_weight * ONES)
+    )
+    result = caution(LAYOUT, 0.1, 0.003, 12).step((), HALF, observed)[1]
+    np.testing.assert_allclose(result.gain, gain, rtol=1e-4)
+
+
+def test_a_mute_lasts_through_a_pause_and_ends_when_the_microphone_returns():
+    ceiling, verdicts = jnp.zeros(1), []
+    for mic, expected in [(1, 1), (1e-6, 0), (1e-6, 1), (2e-6, 0), (1e-4, 0), (1e-6, 0)]:
+        ceiling, muted = detect_mute(
+            ceiling, jnp.full(1, 1.0 * mic), jnp.full(1, 1.0 * expected), 2e-3, 10
+        )
+        verdicts.append(bool(muted[0]))
+    assert verdicts == [False, False, True, True, False, False]
+
 
 @given(st.floats(1e-5, 1), st.floats(0, 100), st.floats(0, 1))
-def test_a_voice_spares_at_most_its_share_of_the_decibels(gain, heard, lenience):
-    mask = Masking(2.0, lenience)
-    eased = mask.eased(jnp.float32(gain), mask.exposure(jnp.float32(heard)))
-    spared = lenience * (1 - 4 / heard**2) if heard > 2 else 0
-    assert np.log(eased) == pytest.approx((1 - spared) * np.log(gain), abs=1e-4)
+def test_a_voice_spares_at_most_its_share_of_the_decibels(gain, activity, lenience):
+    stage = masking(LAYOUT, make_bands(LAYOUT, 4, mel_scale), 1.0, 2.0, lenience)
+    result = stage.step(jnp.full(1, activity), Suppression(gain * ONES, ONES), OBSERVED)[1]
+    exposure = 4 / activity**2 if activity > 2 else 1
+    expected = (1 - lenience * (1 - exposure)) * np.log(gain)
+    np.testing.assert_allclose(np.log(result.gain), expected, atol=1e-4)
+    np.testing.assert_allclose(result.floor, exposure, rtol=1e-4)
 
 
 def test_neither_noise_nor_leftover_echo_is_a_voice():
-    def heard(*powers):
-        return prominence(*map(jnp.float32, powers))
+    def activity(*powers):
+        return near_end_activity(*map(jnp.float32, powers))
 
-    assert heard(1, 1, 1) < 1
-    assert heard(1e-3, 1e-9, 1) < 0.11
-    assert heard(0.1, 1e-4, 1) > 9
+    assert activity(1, 1, 1) < 1
+    assert activity(1e-3, 1e-9, 1) < 0.11
+    assert activity(0.1, 1e-4, 1) > 9
+
+
+def test_a_chain_runs_in_order_and_a_mute_leaves_the_background_as_it_was():
+    stages = chain({"first": caution(LAYOUT, 0.1, 0.003, 12), "second": noise_floor(LAYOUT, 30)})
+    state, result = stages.step(stages.init(), HALF, OBSERVED._replace(delay_uncertain=ONES))
+    np.testing.assert_allclose([result.floor, state["second"]], 0.05**2, rtol=1e-4)
+    silent = OBSERVED._replace(noise_floor=0 * ONES, mic_muted=ONES > 0)
+    np.testing.assert_array_equal(stages.step(state, HALF, silent)[0]["second"], state["second"])
 
 
 def test_masking_acts_only_under_a_voice(tmp_path):

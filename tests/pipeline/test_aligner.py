@@ -1,4 +1,4 @@
-"""The tracker's verdicts, on signals whose delay is known."""
+"""The tracker's estimates, on signals whose delay is known."""
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,17 @@ from nkf_jax.filters.lookup import make_layout
 from nkf_jax.filters.protocol import scan
 from nkf_jax.pipeline.aligner.geometry import make_geometry
 from nkf_jax.pipeline.aligner.tracker import make_tracker
-from nkf_jax.pipeline.verdict import Verdict
+from nkf_jax.pipeline.controls import DelayEstimate
 from tests.helpers import hiss, in_room, quick_jit, scene
 
 REF, _, NEAR, _ = scene(24)
 BLOCK = 0.032
 
 
-def verdicts(ref, mic, rate=16000):
+def estimates(ref, mic, rate=16000):
     tracker = prepare("tfdkf", rate, 1, True, "auto", None).track
     signals = np.float32([ref, mic + hiss(len(mic))])
-    return Verdict(*track(tracker.start(), tracker.sizes, signals).T)
+    return DelayEstimate(*track(tracker.start(), tracker.sizes, signals).T)
 
 
 def beeps(hertz, ramp):
@@ -43,7 +43,7 @@ def test_a_delay_is_found_within_a_third_of_a_second(sound, milliseconds):
             scipy.signal.butter(12, edge, "high", fs=16000, output="sos"), ref
         )
         ref *= 0.05 / ref.std()
-    found = verdicts(ref, in_room(ref, milliseconds))
+    found = estimates(ref, in_room(ref, milliseconds))
     assert np.argmax(found.found) * BLOCK < milliseconds / 1000 + 0.34
     assert found.found[-1]
     assert found.arrival[-1] / 16 == pytest.approx(milliseconds, abs=0.2)
@@ -53,20 +53,20 @@ def test_a_delay_is_found_within_a_third_of_a_second(sound, milliseconds):
 @pytest.mark.parametrize("rate", [8000, 44100])
 def test_other_rates_find_the_same_delay(rate):
     ref, mic = (resample(x[:32000], 16000, rate) for x in (REF, in_room(REF, 200) + NEAR))
-    assert verdicts(ref, mic, rate).arrival[-1] / rate == pytest.approx(0.2, abs=0.001)
+    assert estimates(ref, mic, rate).arrival[-1] / rate == pytest.approx(0.2, abs=0.001)
 
 
 @pytest.mark.parametrize(("hertz", "ramp"), [(440, 0.005), (2800, 0.05), (6000, 0.02)])
 def test_the_first_beep_aligns_the_second(hertz, ramp):
     ref = beeps(hertz, ramp)
-    found = verdicts(ref, in_room(ref, 400) + 10 * hiss(len(ref), 1))
+    found = estimates(ref, in_room(ref, 400) + 10 * hiss(len(ref), 1))
     assert 400 - 60 < found.delay[int(2.4 / BLOCK)] / 16 < 400 + 5
 
 
 @pytest.mark.parametrize("later", [40, 170, 700])
 def test_a_jump_is_followed_within_a_third_of_a_second(later):
     ref = REF[:96000]
-    found = verdicts(ref, np.r_[in_room(ref, 150)[:48000], in_room(ref, later)[48000:]])
+    found = estimates(ref, np.r_[in_room(ref, 150)[:48000], in_room(ref, later)[48000:]])
     first, second = np.flatnonzero(found.moved * found.found)
     assert first * BLOCK < 1
     assert 3 < (second + 1) * BLOCK < 3.4
@@ -74,33 +74,33 @@ def test_a_jump_is_followed_within_a_third_of_a_second(later):
 
 
 def test_with_no_echo_nothing_is_found_and_caution_soon_ends():
-    found = verdicts(REF, NEAR)
+    found = estimates(REF, NEAR)
     assert not found.found.any()
-    assert found.caution[:5].all()
-    assert not found.caution[int(0.8 / BLOCK) :].any()
+    assert found.delay_uncertain[:5].all()
+    assert not found.delay_uncertain[int(0.8 / BLOCK) :].any()
     assert not found.moved[int(0.8 / BLOCK) :].any()
 
 
 def test_caution_waits_for_a_late_echo_and_ignores_line_noise():
-    found = verdicts(REF[:48000], in_room(REF[:48000], 800))
-    verdict = np.argmax(found.found)
-    assert found.caution[:verdict].all()
-    assert not found.caution[verdict:].any()
-    assert not verdicts(hiss(48000, 1), NEAR[:48000]).caution[6:].any()
+    found = estimates(REF[:48000], in_room(REF[:48000], 800))
+    estimate = np.argmax(found.found)
+    assert found.delay_uncertain[:estimate].all()
+    assert not found.delay_uncertain[estimate:].any()
+    assert not estimates(hiss(48000, 1), NEAR[:48000]).delay_uncertain[6:].any()
 
 
 def test_it_holds_still_through_silence_double_talk_and_a_headset():
     ref, echo = REF.copy(), in_room(REF, 200)
     ref[80000:160000] = echo[83200:163200] = echo[280000:] = 0
-    found = verdicts(ref, echo + 2 * NEAR * (np.arange(len(ref)) > 40000))
+    found = estimates(ref, echo + 2 * NEAR * (np.arange(len(ref)) > 40000))
     assert len(set(found.delay[int(1 / BLOCK) :])) == 1
-    assert not found.caution[int(1 / BLOCK) :].any()
+    assert not found.delay_uncertain[int(1 / BLOCK) :].any()
 
 
 @pytest.mark.parametrize("ppm", [-300, 15, 100, 500])
 def test_drift_is_measured_and_followed(ppm):
     echo = resample(np.pad(in_room(REF, 200), (0, 999)), 16000, 16000 * (1 + ppm * 1e-6))
-    found = verdicts(REF, echo[: len(REF)] + NEAR)
+    found = estimates(REF, echo[: len(REF)] + NEAR)
     assert found.rate[-1] * 1e6 == pytest.approx(ppm, abs=3)
     assert (found.delay[-1] - found.delay[-101]) / 51200 * 1e6 == pytest.approx(ppm, abs=4)
 
@@ -118,4 +118,4 @@ def test_the_step_can_be_batched():
 @pytest.mark.parametrize("samples", [800, 801, 1023, 1281])
 def test_white_noise_is_found_at_any_lag(samples):
     ref = 300 * hiss(16000, 1)
-    assert verdicts(ref, delayed(ref, samples)).arrival[-1] == pytest.approx(samples, abs=1)
+    assert estimates(ref, delayed(ref, samples)).arrival[-1] == pytest.approx(samples, abs=1)

@@ -5,8 +5,8 @@ import pytest
 from nkf_jax.filters.layout import scaled_layout
 from nkf_jax.filters.protocol import Filter, Frame, Output, scan
 from nkf_jax.pipeline import delay_line
+from nkf_jax.pipeline.controls import DelayEstimate
 from nkf_jax.pipeline.guard import guarded
-from nkf_jax.pipeline.verdict import Verdict
 from tests.helpers import quick_jit
 
 LAYOUT = scaled_layout(256, None, 16000)
@@ -15,8 +15,8 @@ LAYOUT = scaled_layout(256, None, 16000)
 @quick_jit
 def through_line(signal, delay):
     def step(_, line, hop):
-        verdict = Verdict(delay, *[jnp.zeros(())] * 6)
-        return delay_line.step(LAYOUT, line, hop, verdict, jnp.zeros(()))
+        estimate = DelayEstimate(delay, *[jnp.zeros(())] * 6)
+        return delay_line.step(LAYOUT, line, hop, estimate, jnp.zeros(()))
 
     hops = signal.reshape(-1, 1, 256)
     return scan(Filter(float, step), {}, delay_line.init(LAYOUT, 2000), hops)[1]
@@ -50,7 +50,7 @@ def test_guard_hides_and_restarts_a_diverged_filter(fault):
         return age + 1, Output(out, out)
 
     guard = guarded(Filter(lambda: jnp.zeros(()), step), LAYOUT, True)
-    out = scan(guard, {}, guard.init(), Frame(*jnp.ones((2, 40, 256))))[1][:, 0]
+    out = scan(guard, {}, guard.init(), Frame(*jnp.ones((2, 40, 256))))[1].out[:, 0]
     assert set(out.tolist()) == {0.5, 1.0}
     assert out[5] == 1
     assert (out[6:] == 0.5).any()

@@ -58,7 +58,7 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, position, truncate):
     ("change", "message"),
     [
         (lambda m: m._replace(config=m.config | {"taps": 5}), "do not fit"),
-        (lambda m: m._replace(config=m.config | {"filter": "os"}), "not a module"),
+        (lambda m: m._replace(config=m.config | {"filter": "os"}), "not built in"),
         (lambda m: m._replace(config={}), "no filter"),
         (lambda m: m._replace(config=m.config | {"taps": 300000}), "taps must be from 1 to 64"),
         (lambda m: m._replace(config=m.config | {"hop": 1}), "hop must be from 16"),

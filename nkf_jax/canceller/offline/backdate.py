@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.backends.program import Sizes
-from nkf_jax.canceller.alignment import Aligned, Rows, Verdicts
-from nkf_jax.canceller.offset import block_powers
-from nkf_jax.pipeline.verdict import Verdict
+from nkf_jax.canceller.alignment import Aligned, Estimates, Rows
+from nkf_jax.canceller.offline.offset import block_powers
+from nkf_jax.pipeline.controls import DelayEstimate
 
 _SOONEST, _LATEST = 4, 45
 """The blocks that the tracker takes to follow a jump."""
@@ -17,23 +17,23 @@ _SAME_DELAY = 0.03
 _REHEARSED_BLOCKS = 72
 
 
-def _starts(verdicts: Verdict, found_before: bool) -> dict[int, int]:
+def _starts(estimates: DelayEstimate, found_before: bool) -> dict[int, int]:
     """For the block from which each new delay holds, the block in which it was found."""
     starts: dict[int, int] = {}
-    for end in np.flatnonzero(verdicts.moved * verdicts.found).tolist():
-        last_heard = int(np.flatnonzero(verdicts.heard[: max(end - _SOONEST, 0)]).max(initial=-1))
+    for end in np.flatnonzero(estimates.moved * estimates.found).tolist():
+        last_heard = int(np.flatnonzero(estimates.heard[: max(end - _SOONEST, 0)]).max(initial=-1))
         start = max(last_heard + 1, end - _LATEST, max(starts, default=-1) + 1)
         starts[start if found_before or starts else 0] = end
     return starts
 
 
-def back_dated(verdicts: Verdicts, block: int, delay: float | None) -> Verdicts:
-    """Each verdict holds from when it became true, not from when the tracker could be sure.
+def back_dated(estimates: Estimates, block: int, delay: float | None) -> Estimates:
+    """Each estimate holds from when it became true, not from when the tracker could be sure.
 
     `delay` is the one in force before the first block, if one had been found.
     """
-    given = Verdict(*verdicts.T)
-    blocks = np.arange(len(verdicts))
+    given = DelayEstimate(*estimates.T)
+    blocks = np.arange(len(estimates))
     rate = given.rate[np.minimum(blocks + _DRIFT_BLOCKS, len(blocks) - 1)]
     gained: Float[np.ndarray, " blocks"] = block * np.cumsum(rate, dtype=np.float64)
     # With no proof at all, the last guess is the best.
@@ -43,7 +43,9 @@ def back_dated(verdicts: Verdicts, block: int, delay: float | None) -> Verdicts:
         differs = abs(wanted[start] - delays[start]) > _SAME_DELAY * block
         if differs or (delay is None and start == 0):
             delays[start:], moved[start] = wanted[start:], delay is not None or start > 0
-    return np.stack(given._replace(delay=delays, rate=rate, caution=0 * moved, moved=moved), axis=1)
+    return np.stack(
+        given._replace(delay=delays, rate=rate, delay_uncertain=0 * moved, moved=moved), axis=1
+    )
 
 
 def _first_echo(first: Aligned, found_at: int, delay: int, block: int) -> Rows:
@@ -60,7 +62,7 @@ def lead_in(first: Aligned, found_at: int, earlier_ref: Rows, sizes: Sizes) -> A
 
     One that rehearses first learns from the opening echo. Then a silence fills the delay line.
     """
-    delay = int(Verdict(*first.controls[0, : len(Verdict._fields)]).delay)
+    delay = int(DelayEstimate(*first.controls[0, : len(DelayEstimate._fields)]).delay)
     length = (delay // sizes.block + 2 * _SOONEST) * sizes.block
     silence = np.zeros((len(first.signals), length), np.float32)
     silence[: len(earlier_ref), length - delay :] = earlier_ref[:, earlier_ref.shape[1] - delay :]

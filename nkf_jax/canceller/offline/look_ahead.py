@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nkf_jax.backends.program import Compiled
-from nkf_jax.canceller import offset as coarse
-from nkf_jax.canceller.alignment import Aligned, Alignment, Rows, Verdicts, track
-from nkf_jax.canceller.hindsight import back_dated, lead_in
+from nkf_jax.canceller.alignment import Aligned, Alignment, Estimates, Rows, track
+from nkf_jax.canceller.offline import offset as coarse
+from nkf_jax.canceller.offline.backdate import back_dated, lead_in
 from nkf_jax.files.samples import Signal
-from nkf_jax.pipeline.verdict import MARGIN_SECONDS, Verdict
+from nkf_jax.pipeline.controls import MARGIN_SECONDS, DelayEstimate
 
 MAX_OFFSET_SECONDS = 31.0
 _CHAPTER_BLOCKS = 400
@@ -26,7 +26,7 @@ _PLAIN_SHARE = 0.3
 
 class _Chapter(NamedTuple):
     signals: Rows
-    verdicts: Verdicts
+    estimates: Estimates
     offset: int
     """Samples by which the reference in `signals` has been delayed."""
 
@@ -47,7 +47,7 @@ def _mono(rows: Rows) -> Signal:
 
 def _heard(chapter: _Chapter) -> int:
     """Blocks with the echo at the tracked delay, in the chapter's second half."""
-    return int(Verdict(*chapter.verdicts.T).heard[len(chapter.verdicts) // 2 :].sum())
+    return int(DelayEstimate(*chapter.estimates.T).heard[len(chapter.estimates) // 2 :].sum())
 
 
 class FileAlignment(Alignment):
@@ -96,7 +96,7 @@ class FileAlignment(Alignment):
     def _advance(self, length: int) -> list[Aligned]:
         held = self._held()
         chapter = self._scouted(held, length + -length % self.sizes.block)
-        self.findings.note(chapter.verdicts, self._rate, chapter.offset)
+        self.findings.note(chapter.estimates, self._rate, chapter.offset)
         released = self._release(chapter)
         if self._pending is None:
             longest = self.sizes.longest_delay
@@ -128,20 +128,20 @@ class FileAlignment(Alignment):
         if (offset := self._better_offset(stretch, chapter, copy)) is not None:
             scout, signals = self._start_scout(), at_offset(offset)
             other = _Chapter(signals, track(scout, self.sizes, signals), offset)
-            if Verdict(*other.verdicts[-1]).found:
+            if DelayEstimate(*other.estimates[-1]).found:
                 self._scout, self._offset, chapter = scout, offset, other
         return chapter
 
     def _better_offset(
         self, stretch: coarse.Stretch, chapter: _Chapter, copy: coarse.Match | None
     ) -> int | None:
-        last, longest = Verdict(*chapter.verdicts[-1]), self.sizes.longest_delay
+        last, longest = DelayEstimate(*chapter.estimates[-1]), self.sizes.longest_delay
         earliest, latest = MARGIN_SECONDS * self._rate, longest - self.sizes.block
         heard, soon = _heard(chapter) >= _HEARD_BLOCKS, last.delay + last.rate * self._length
         if heard and last.rate and not earliest <= soon <= latest:
             return int(self._offset + last.arrival - _ROOM_TO_DRIFT_SECONDS * self._rate)
         # So plain an echo can only have its direct sound nearby.
-        plain = heard and _heard(chapter) > _PLAIN_SHARE * len(chapter.verdicts) / 2
+        plain = heard and _heard(chapter) > _PLAIN_SHARE * len(chapter.estimates) / 2
         centre, reach = (self._offset, longest) if plain else (0, self._reach)
         if heard and self._searched >= reach:
             return None
@@ -165,15 +165,15 @@ class FileAlignment(Alignment):
         hop, block = self.sizes.hop, self.sizes.block
         continues = following is not None and following.offset == chapter.offset
         known = np.vstack(
-            [chapter.verdicts, *([following.verdicts] if following and continues else [])]
+            [chapter.estimates, *([following.estimates] if following and continues else [])]
         )
-        verdicts = back_dated(known, block, self._delay)[: len(chapter.verdicts)]
-        proven = continues and Verdict(*known[-1]).found
-        self._delay = float(Verdict(*verdicts[-1]).delay) if proven else None
+        estimates = back_dated(known, block, self._delay)[: len(chapter.estimates)]
+        proven = continues and DelayEstimate(*known[-1]).found
+        self._delay = float(DelayEstimate(*estimates[-1]).delay) if proven else None
         number, age = np.divmod(np.arange(chapter.signals.shape[1] // hop), block // hop)
-        aligned = Aligned(chapter.signals, np.c_[verdicts[number], age, age].astype(np.float32))
+        aligned = Aligned(chapter.signals, np.c_[estimates[number], age, age].astype(np.float32))
         earlier_ref, self._earlier_ref = self._earlier_ref, None
-        found = np.flatnonzero(Verdict(*chapter.verdicts.T).found)
+        found = np.flatnonzero(DelayEstimate(*chapter.estimates.T).found)
         if earlier_ref is None or not len(found):
             return [aligned]
         return [lead_in(aligned, int(found[0]) * block, earlier_ref, self.sizes), aligned]

@@ -1,5 +1,5 @@
-"""The first learned Kalman filter, `default-1`, and the parts that `live_kalman` shares with it."""
+"""A Kalman filter whose noise statistics come from a network. Each generation is a preset."""
 
-from nkf_jax.filters.learned_kalman.first import TAKES, build
+from nkf_jax.filters.learned_kalman.filter import build, takes
 
-__all__ = ["TAKES", "build"]
+__all__ = ["build", "takes"]

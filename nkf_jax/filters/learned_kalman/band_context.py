@@ -1,4 +1,4 @@
-"""From the whole spectrum to a context for each band: a network in every band, then one for all.
+"""A context from the bins' features and the aligner: a network in every band, then one for all.
 
 Nothing that these networks put out returns to them with a gradient, which keeps training stable.
 """
@@ -10,13 +10,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.averages import ratio, smooth
+from nkf_jax.filters.bands import make_bands, mel_scale, scene_means
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.learned_kalman.bands import scene_means
+from nkf_jax.filters.learned_kalman.context import (
+    Context,
+    PerBin,
+    init_spectrum_params,
+    run_spectrum_network,
+)
 from nkf_jax.filters.learned_kalman.features import Features, log_feature
-from nkf_jax.filters.learned_kalman.levels import Level, follow_level, no_level
-from nkf_jax.filters.learned_kalman.spectrum import hear_spectrum, init_spectrum_params
-from nkf_jax.filters.protocol import Cues, Params, for_each
+from nkf_jax.filters.learned_kalman.settings import Settings
+from nkf_jax.filters.levels import Level, follow_level, no_level
+from nkf_jax.filters.protocol import Cues, Frame, Params, for_each
 from nkf_jax.networks.context import MESSAGE, BandNetwork
 from nkf_jax.networks.layers import run
 
@@ -28,93 +35,104 @@ _POOLED = (
 _INPUTS = len(_POOLED) + 17
 
 
-class Widths(NamedTuple):
-    bands: int
-    band_hidden: int
-    spectrum_hidden: int
-    head: int
+class BandLevels(NamedTuple):
+    ref: Level
+    mic: Level
+    ref_lingering: Float[Array, "*all_bands"]
 
 
-class Band(NamedTuple):
-    ref_level: Level
-    mic_level: Level
-    ref_lingering: Float[Array, ""]
-
-
-class Context(NamedTuple):
-    bands: Band
+class State(NamedTuple):
+    ref_envelope: Float[Array, " scenes"]
+    levels: BandLevels
     band_memory: Float[Array, "band_hidden all_bands"]
     spectrum_memory: Float[Array, "scenes spectrum_hidden"]
 
 
-def init(widths: Widths, scenes: int) -> Context:
-    band = Band(no_level(), no_level(), jnp.zeros(()))
-    return Context(
-        bands=for_each(band, scenes * widths.bands),
-        band_memory=jnp.zeros((widths.band_hidden, scenes * widths.bands)),
-        spectrum_memory=jnp.zeros((scenes, widths.spectrum_hidden)),
-    )
-
-
-def init_params(widths: Widths, key: Array) -> Params:
-    band_key, spectrum_key = jax.random.split(key)
-    memory, inputs = jnp.zeros(widths.band_hidden), jnp.zeros(_INPUTS)
-    return {
-        "band": BandNetwork(widths.head).init(band_key, memory, inputs)["params"],
-        "spectrum": init_spectrum_params(
-            spectrum_key, widths.head, widths.spectrum_hidden, (MESSAGE, widths.bands)
-        ),
-    }
-
-
-def to_pool(features: Features) -> Float[Array, "pooled bins"]:
+def _to_pool(features: Features) -> Float[Array, "pooled bins"]:
     """With the error's share of a bin, whose mean shows a voice's few loud harmonics."""
     error_share = jnp.maximum(features.error - jnp.maximum(features.echo, features.noise_floor), 0)
-    return jnp.stack([*(getattr(features, name) for name in _POOLED), jnp.minimum(error_share, 1)])
+    named = (getattr(features, name) for name in _POOLED)
+    return jnp.stack([*named, jnp.minimum(error_share, 1), features.ref_recent])
 
 
-def _hear_band(
-    pace: float, _: Params, band: Band, powers: Float[Array, " 2"]
-) -> tuple[Band, Float[Array, " 3"]]:
+def _follow_band(
+    pace: float, _: Params, old: BandLevels, powers: Float[Array, " 2"]
+) -> tuple[BandLevels, Float[Array, " 3"]]:
+    """Also returns the band's loudness against its levels."""
     ref, mic = powers
-    band = Band(
-        ref_level=follow_level(band.ref_level, ref, pace),
-        mic_level=follow_level(band.mic_level, mic, pace),
-        ref_lingering=smooth(band.ref_lingering, ref, 0.85**pace),
+    new = BandLevels(
+        ref=follow_level(old.ref, ref, pace),
+        mic=follow_level(old.mic, mic, pace),
+        ref_lingering=smooth(old.ref_lingering, ref, 0.85**pace),
     )
-    levels = jnp.stack([band.ref_level.power, band.mic_level.power, band.ref_level.power])
-    return band, log_feature(jnp.stack([ref, mic, band.ref_lingering]) / (levels + TINY))
+    levels = jnp.stack([new.ref.power, new.mic.power, new.ref.power])
+    return new, log_feature(ratio(jnp.stack([ref, mic, new.ref_lingering]), levels))
 
 
-def step(
-    widths: Widths,
-    layout: Layout,
-    pace: float,
-    params: Params,
-    state: Context,
-    powers: Float[Array, "2 all_bands"],
+def _band_inputs(
+    scenes: int,
     pooled: Float[Array, "pooled all_bands"],
+    loudness: Float[Array, "3 all_bands"],
+    levels: BandLevels,
     cues: Cues,
-) -> tuple[Context, Float[Array, "head all_bands"]]:
-    """`powers` are the reference's and the microphone's, from every bin."""
-    overall = functools.partial(scene_means, scenes=layout.scenes, count=widths.bands)
-    bands, loudness = layout.over_bins(functools.partial(_hear_band, pace))({}, state.bands, powers)
-    levels = jnp.stack([bands.ref_level.power, bands.mic_level.power])
+) -> Float[Array, "inputs all_bands"]:
+    count = pooled.shape[1] // scenes
+    overall = functools.partial(scene_means, scenes=scenes, count=count)
+    powers = jnp.stack([levels.ref.power, levels.mic.power])
     echo_and_error = pooled[_POOLED.index("echo") : _POOLED.index("error") + 1]
-    inputs = [
+    place = jnp.tile(jnp.linspace(-1, 1, count), scenes)[None]
+    return jnp.concatenate([
         pooled,
         loudness,
-        log_feature(levels / (overall(levels) + TINY)),
+        log_feature(ratio(powers, overall(powers))),
         overall(jnp.concatenate([loudness, echo_and_error, pooled[-1:]])),
-        jnp.repeat(jnp.stack(cues).reshape(len(cues), -1), widths.bands, axis=1),
-        jnp.tile(jnp.linspace(-1, 1, widths.bands), layout.scenes)[None],
-    ]
-    inputs.append(inputs[-1] ** 2)
-    band_network = layout.over_bins(functools.partial(run, BandNetwork(widths.head)))
-    band_memory, own, messages = band_network(
-        params["band"], state.band_memory, jnp.concatenate(inputs)
-    )
-    spectrum_memory, shared = hear_spectrum(
-        params["spectrum"], widths.head, state.spectrum_memory, messages
-    )
-    return Context(bands, band_memory, spectrum_memory), own + shared
+        jnp.repeat(jnp.stack(cues).reshape(len(cues), -1), count, axis=1),
+        place,
+        place**2,
+    ])  # fmt: skip
+
+
+def band_context(settings: Settings, layout: Layout, pace: float) -> Context:
+    bands, head = make_bands(layout, settings.bands, mel_scale), settings.head
+    all_bands = layout.scenes * settings.bands
+
+    def init() -> State:
+        return State(
+            ref_envelope=jnp.zeros(layout.scenes),
+            levels=for_each(BandLevels(no_level(), no_level(), jnp.zeros(())), all_bands),
+            band_memory=jnp.zeros((settings.band_hidden, all_bands)),
+            spectrum_memory=jnp.zeros((layout.scenes, settings.spectrum_hidden)),
+        )
+
+    def init_params(key: Array) -> Params:
+        band_key, spectrum_key = jax.random.split(key)
+        memory, inputs = jnp.zeros(settings.band_hidden), jnp.zeros(_INPUTS)
+        return {
+            "band": BandNetwork(head).init(band_key, memory, inputs)["params"],
+            "spectrum": init_spectrum_params(
+                spectrum_key, head, settings.spectrum_hidden, (MESSAGE, settings.bands)
+            ),
+        }
+
+    def survey(frame: Frame[Planes]) -> Float[Array, "2 bands"]:
+        ref = frame.ref.power().reshape(layout.ref_channels, -1).sum(axis=0)
+        return bands.pool(jnp.stack([ref, frame.mic.power()]))
+
+    def for_filter(
+        params: Params, state: State, frame: Frame[Planes], features: Features
+    ) -> tuple[State, PerBin]:
+        pooled = bands.pool(_to_pool(features))
+        powers = survey(frame) if frame.survey is None else frame.survey
+        follow = layout.over_bins(functools.partial(_follow_band, pace))
+        levels, loudness = follow({}, state.levels, powers)
+        cues = frame.cues or Cues.none()
+        inputs = _band_inputs(layout.scenes, pooled[:-1], loudness, levels, cues)
+        band_network = layout.over_bins(functools.partial(run, BandNetwork(head)))
+        band_memory, own, messages = band_network(params["band"], state.band_memory, inputs)
+        spectrum_memory, shared = run_spectrum_network(
+            params["spectrum"], head, state.spectrum_memory, messages
+        )
+        envelope = scene_means(pooled[-1:], layout.scenes, 1)[0]
+        return State(envelope, levels, band_memory, spectrum_memory), bands.to_bins(own + shared)
+
+    return Context(init, init_params, for_filter, lambda _, state, __, same: (state, same), survey)

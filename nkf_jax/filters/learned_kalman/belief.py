@@ -3,19 +3,25 @@
 The taps of all loudspeakers form one vector, so the covariance knows when they play alike.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters import kalman
-from nkf_jax.filters.averages import TINY
-from nkf_jax.filters.learned_kalman.levels import Powers
-from nkf_jax.filters.protocol import Params
+from nkf_jax.filters.averages import inverse_root, ratio, root
+from nkf_jax.filters.learned_kalman.powers import Powers
+from nkf_jax.filters.protocol import Internals, Params
 from nkf_jax.networks.statistics import Statistics
+
+_LARGEST_PATH = 3.0
+"""In the covariance's units, for the process noise along the path. More is unsound in float32."""
+_LEAST_NOISE_SHARE, _LEAST_NOISE = 1e-4, 1e-9
+"""Of the echo estimate's variance and of the microphone's level. They keep P positive."""
 
 
 class Taps(NamedTuple):
@@ -85,6 +91,8 @@ class Posterior(NamedTuple):
     echo_variance: Float[Array, ""]
     step: Planes
     """The change of the early path, free of level."""
+    gain: Planes
+    """Of all taps."""
 
     @property
     def out(self) -> Planes:
@@ -93,7 +101,7 @@ class Posterior(NamedTuple):
 
 def predict(belief: Belief, taps: Taps, history: Planes, powers: Powers) -> Prediction:
     early, late = taps.pick(history)
-    ref_unit = lax.rsqrt(powers.ref_level.power + TINY)
+    ref_unit = inverse_root(powers.ref_level.power)
     tail_echo = late.dot(belief.tail)
     return Prediction(
         taps=early.scale(ref_unit),
@@ -101,22 +109,25 @@ def predict(belief: Belief, taps: Taps, history: Planes, powers: Powers) -> Pred
         echo=early.dot(belief.path) + tail_echo,
         tail_echo=tail_echo,
         ref_unit=ref_unit,
-        mic_unit=lax.rsqrt(powers.mic_level.power + TINY),
+        mic_unit=inverse_root(powers.mic_level.power),
     )
 
 
-def diffuse(
-    belief: Belief, statistics: Statistics, profile: Params, prediction: Prediction
+def time_update(
+    belief: Belief,
+    statistics: Statistics,
+    profile: Params,
+    prediction: Prediction,
+    detach: Callable[[Any], Any],
 ) -> Belief:
-    """The time update of the covariance: P = decay * P + Q."""
-    fixed = lax.stop_gradient(belief)
+    """P = decay P + Q."""
+    fixed = detach(belief)
     channels = len(belief.path.re) // len(profile["path"])
     early, late = (jnp.repeat(jnp.exp(profile[name]), channels) for name in ("path", "tail"))
-    # The path in the covariance's units, held to a size that keeps float32 sound.
-    unit = jnp.minimum(
-        prediction.mic_unit / prediction.ref_unit, 3 / (jnp.sqrt(fixed.power) + TINY)
+    largest = ratio(_LARGEST_PATH, root(fixed.power))
+    wander = jnp.minimum(prediction.mic_unit / prediction.ref_unit, largest) * root(
+        statistics.wander
     )
-    wander = unit * jnp.sqrt(statistics.wander)
 
     covariance = (
         belief.covariance * statistics.covariance_decay
@@ -131,26 +142,29 @@ def diffuse(
     return belief._replace(covariance=covariance, tail_variance=tail_variance)
 
 
-def correct(
+def restraint(prediction: Prediction, powers: Powers, loudest: float) -> Float[Array, ""]:
+    """A path fitted while the reference was only noise can predict far more than was heard."""
+    heard = loudest * (powers.mic_recent + powers.mic_level.power)
+    return inverse_root(jnp.maximum(ratio(prediction.echo.power(), heard), 1.0))
+
+
+def measurement_update(
     belief: Belief,
-    statistics: Statistics,
-    powers: Powers,
+    decay: Float[Array, ""],
+    observation_noise: Float[Array, ""],
     prediction: Prediction,
     mic: Planes,
     out_recent: Float[Array, ""],
+    detach: Callable[[Any], Any],
 ) -> tuple[Belief, Posterior]:
-    """The measurement update."""
-    # A path fitted while the reference was only noise can predict far more than was heard.
-    heard = 20 * (powers.mic_recent + powers.mic_level.power) + TINY
-    excess = jnp.maximum(lax.stop_gradient(prediction.echo.power()) / heard, 1.0)
-    decay = statistics.path_decay * lax.rsqrt(excess)
+    """e = y - decay xᵀh,   k = P x* / (xᵀ P x* + R),   h = decay h + k e,   P = (I - k xᵀ) P."""
     prior_error = mic - prediction.echo.scale(decay)
 
     covariance = kalman.restored(belief.covariance)
     direction, variance = kalman.project(covariance, prediction.taps)
     tail_spread = belief.tail_variance * prediction.tail_taps.power()
-    recent = lax.stop_gradient(prior_error.power() + out_recent) * prediction.mic_unit**2
-    noise = statistics.observation_noise * recent + 1e-4 * variance + 1e-9
+    recent = detach(prior_error.power() + out_recent) * prediction.mic_unit**2
+    noise = observation_noise * recent + _LEAST_NOISE_SHARE * variance + _LEAST_NOISE
     error_variance = variance + jnp.sum(tail_spread) + noise
     gain, covariance = kalman.condition(covariance, direction, error_variance)
     tail_share = belief.tail_variance / error_variance
@@ -164,4 +178,25 @@ def correct(
         tail_variance=belief.tail_variance - tail_share * tail_spread,
     )
     step = gain * prior_error.scale(prediction.mic_unit)
-    return belief, Posterior(prior_error, noise / error_variance, variance, step)
+    whole_gain = _joined(gain, tail_gain).scale(prediction.ref_unit)
+    return belief, Posterior(prior_error, noise / error_variance, variance, step, whole_gain)
+
+
+def _joined(early: Planes, late: Planes) -> Planes:
+    return Planes._make(map(jnp.concatenate, zip(early, late, strict=True)))
+
+
+def internals(
+    _: Params, belief: Belief, posterior: Posterior, powers: Powers, suppression: Float[Array, ""]
+) -> Internals:
+    """In the signals' own units, with the early and the late taps as one vector."""
+    early, late = (
+        kalman.transposed(kalman.restored(belief.covariance)),
+        jnp.diag(belief.tail_variance),
+    )
+    covariance = Planes(block_diag(early.re, late), block_diag(early.im, 0 * late))
+    unit = ratio(powers.mic_level.power, powers.ref_level.power)
+    path = _joined(belief.path, belief.tail)
+    return Internals(
+        path, posterior.gain, posterior.prior_error, covariance.scale(unit), suppression
+    )

@@ -1,21 +1,38 @@
-"""Runs the network that hears all of a scene's bands at once."""
+"""What each bin is told of the whole spectrum. `band_context` and `feedback_context` make it."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.filters.protocol import Params
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.filters.learned_kalman.features import Features
+from nkf_jax.filters.protocol import Frame, Params
 from nkf_jax.networks.context import SpectrumNetwork
 from nkf_jax.networks.layers import run
+
+PerBin = Float[Array, "head bins"]
+
+
+class Context(NamedTuple):
+    """Its state has a `ref_envelope`: each scene's mean of the feature `ref_recent`."""
+
+    init: Callable[[], Any]
+    init_params: Callable[[Array], Params]
+    for_filter: Callable[[Params, Any, Frame[Planes], Features], tuple[Any, PerBin]]
+    for_suppressor: Callable[[Params, Any, Float[Array, "hidden bins"], PerBin], tuple[Any, PerBin]]
+    """From the bins' new memories, and the context that the filter had."""
+    survey: Callable[[Frame[Planes]], Array] | None = None
 
 
 def init_spectrum_params(key: Array, head: int, hidden: int, inputs: tuple[int, int]) -> Params:
     return SpectrumNetwork(head).init(key, jnp.zeros(hidden), jnp.zeros(inputs))["params"]
 
 
-def hear_spectrum(
+def run_spectrum_network(
     params: Params,
     head: int,
     memory: Float[Array, "scenes hidden"],

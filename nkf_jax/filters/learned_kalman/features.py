@@ -7,15 +7,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.averages import TINY
-from nkf_jax.filters.learned_kalman.background import NoiseFloor
+from nkf_jax.filters.averages import ratio
 from nkf_jax.filters.learned_kalman.belief import Belief, Prediction, Taps
-from nkf_jax.filters.learned_kalman.levels import Powers, Synchrony
+from nkf_jax.filters.learned_kalman.powers import Powers, Synchrony
+from nkf_jax.filters.stages.noise_floor import NoiseFloor
 
 Feature = Float[Array, "*bins"]
 
 
-class Hindsight(NamedTuple):
+class FeedbackStats(NamedTuple):
     """Measures of the frames already filtered."""
 
     out_recent: Float[Array, ""]
@@ -51,8 +51,9 @@ class Features(NamedTuple):
 COUNT, OUTPUT_COUNT = len(Features._fields), 3
 
 
-def log_feature(ratio: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return 0.25 * jnp.log(jnp.minimum(ratio, 1e4) + 1e-7) + 0.7
+def log_feature(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """From -70 to +40 dB, to about -3 to 3."""
+    return 0.25 * jnp.log(jnp.minimum(power, 1e4) + 1e-7) + 0.7
 
 
 def _correlation(a: Planes, b: Planes) -> Planes:
@@ -61,7 +62,7 @@ def _correlation(a: Planes, b: Planes) -> Planes:
 
 def measure(
     belief: Belief,
-    hindsight: Hindsight,
+    feedback: FeedbackStats,
     synchrony: Synchrony,
     powers: Powers,
     prediction: Prediction,
@@ -81,14 +82,14 @@ def measure(
         echo=log_feature(echo.power()),
         error=log_feature(error.power()),
         tail_echo=log_feature(prediction.tail_echo.power() * mic_unit**2),
-        out_recent=log_feature(hindsight.out_recent * mic_unit**2),
-        noise_floor=log_feature(hindsight.noise_floor.power * mic_unit**2),
-        echo_variance=log_feature(hindsight.echo_variance),
+        out_recent=log_feature(feedback.out_recent * mic_unit**2),
+        noise_floor=log_feature(feedback.noise_floor.power * mic_unit**2),
+        echo_variance=log_feature(feedback.echo_variance),
         path=log_feature(jnp.sum(belief.path.power()) * (mic_unit / ref_unit) ** 2),
         ref_recent=log_feature(powers.ref_recent * ref_unit**2),
         error_in_phase=likeness.re,
         error_in_quadrature=likeness.im,
-        error_along_trend=_correlation(error, prediction.taps.dot(hindsight.path_trend)).re,
+        error_along_trend=_correlation(error, prediction.taps.dot(feedback.path_trend)).re,
         bin_synchrony=correlations[0],
         spectrum_synchrony=correlations[1],
         mean_error=synchrony.means[0],
@@ -96,8 +97,8 @@ def measure(
 
 
 def measure_output(
-    powers: Powers, hindsight: Hindsight, out: Planes, mic: Planes
+    powers: Powers, feedback: FeedbackStats, out: Planes, mic: Planes
 ) -> Float[Array, " 3"]:
     """The filter's output against the microphone's level, the echo removed, and its own past."""
-    scales = jnp.stack([powers.mic_level.power, (mic - out).power(), hindsight.out_recent])
-    return log_feature(out.power() / (scales + TINY))
+    scales = jnp.stack([powers.mic_level.power, (mic - out).power(), feedback.out_recent])
+    return log_feature(ratio(out.power(), scales))

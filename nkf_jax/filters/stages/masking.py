@@ -1,40 +1,46 @@
 """While the near end talks, its voice masks both leftover echo and background noise.
 
-The suppressor can then be gentler, and the background need not be held up. Training leaves this
-out, so that the networks cannot learn to undo it.
-"""
+The suppressor can then be gentler, and the background need not be held up. With the near end's
+activity v:
 
-from typing import NamedTuple
+    u = min(threshold / v, 1)²        gain = gain^(1 - lenience (1 - u))        floor = u floor
+
+Training leaves this out, so that the networks cannot learn to undo it.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.filters.averages import TINY
+from nkf_jax.filters.averages import TINY, ratio, smooth
+from nkf_jax.filters.bands import Bands, scene_means
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.stages.chain import Observed, Stage, Suppression
 
-MEMORY = 0.9
-"""Of the voice's prominence, per 16 ms."""
+_MEMORY = 0.9
 _LEFTOVER = 0.01
 """Output under this share of the microphone's power is no sign of a voice."""
 
-
-class Masking(NamedTuple):
-    threshold: float
-    """The prominence from which a voice masks. 0 is off."""
-    lenience: float
-    """The share of the suppression, in decibels, that a voice then spares itself."""
-
-    def exposure(self, prominence: Float[Array, "*scenes"]) -> Float[Array, "*scenes"]:
-        """1 with no voice, and near 0 under a clear one."""
-        if not self.threshold:
-            return jnp.ones_like(prominence)
-        return (self.threshold / jnp.maximum(prominence, self.threshold)) ** 2
-
-    def eased(self, gain: Float[Array, ""], exposure: Float[Array, ""]) -> Float[Array, ""]:
-        return (gain + TINY) ** (1 - self.lenience * (1 - exposure)) if self.lenience else gain
+Power = Float[Array, "*bins"]
 
 
-def prominence(
-    out: Float[Array, ""], noise: Float[Array, ""], mic: Float[Array, ""]
-) -> Float[Array, ""]:
-    """One bin's output over what noise and leftover echo explain. All three are powers."""
-    return jnp.minimum(out / (noise + _LEFTOVER * mic + TINY), 1 / _LEFTOVER)
+def near_end_activity(out: Power, noise: Power, mic: Power) -> Float[Array, "*bins"]:
+    """The output over what noise and leftover echo explain."""
+    return jnp.minimum(ratio(out, noise + _LEFTOVER * mic), 1 / _LEFTOVER)
+
+
+def masking(layout: Layout, bands: Bands, pace: float, threshold: float, lenience: float) -> Stage:
+    def step(
+        activity: Float[Array, " scenes"], given: Suppression, observed: Observed
+    ) -> tuple[Float[Array, " scenes"], Suppression]:
+        exposure = layout.to_bins((threshold / jnp.maximum(activity, threshold)) ** 2)
+        gain = given.gain
+        if lenience:
+            gain = jnp.exp((1 - lenience * (1 - exposure)) * jnp.log(gain + TINY))
+
+        out = given.gain**2 * observed.prior_error.power()
+        each = near_end_activity(out, observed.noise_floor, observed.mic.power())
+        pooled = bands.pool(jnp.where(observed.mic_muted, 0.0, each)[None])
+        activity = smooth(activity, scene_means(pooled, layout.scenes, 1)[0], _MEMORY**pace)
+        return activity, Suppression(gain, given.floor * exposure)
+
+    return Stage(lambda: jnp.zeros(layout.scenes), step)

@@ -1,19 +1,26 @@
-"""The near end's background noise in one bin, which the output must not go below."""
+"""Keeps the output from going below the near end's background noise, which would make it pump.
+
+m = memory m + (1 - memory) |e|^(1/4)        N = min(rise N, bias m^8)
+B = min(N, max(B, gain² N))                  floor = B
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.averages import TINY, smooth
-from nkf_jax.filters.learned_kalman.levels import Level
+from nkf_jax.filters.averages import root, smooth
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.levels import Level
+from nkf_jax.filters.stages.chain import Observed, Stage, Suppression
 
-_RISE = 1.012
-"""Per 16 ms: 3 dB a second."""
+_MEMORY = 0.88
 _BIAS = 1.8
 """Makes up most of what the root and the minimum take off a steady noise's mean power."""
+_OPENING_FRAMES = 6
+"""These are mostly the silence before the signal."""
+_LEAST = 1e-6
+"""Of the microphone's level. From 0, the floor could never rise."""
 
 
 class NoiseFloor(NamedTuple):
@@ -23,35 +30,29 @@ class NoiseFloor(NamedTuple):
 
 
 def follow_floor(
-    floor: NoiseFloor, error: Float[Array, ""], mic_level: Level, pace: float
+    floor: NoiseFloor, error: Float[Array, ""], mic_level: Level, rise: float, pace: float
 ) -> NoiseFloor:
     """A minimum that creeps upwards. It takes the prior error, since an update absorbs noise."""
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
-    # The first frames are mostly the silence before the signal.
-    started = mic_level.heard_for(6)
-    root = jnp.where(started, smooth(floor.recent_root, root, 0.88**pace), root)
-    recent = _BIAS * root**8
-    rising = jnp.maximum(floor.power * _RISE**pace, 1e-6 * mic_level.power)
-    return NoiseFloor(root, jnp.where(started, jnp.minimum(rising, recent), recent))
+    latest, started = root(root(root(error))), mic_level.heard_for(_OPENING_FRAMES)
+    recent_root = jnp.where(started, smooth(floor.recent_root, latest, _MEMORY**pace), latest)
+    recent = _BIAS * recent_root**8
+    rising = jnp.maximum(floor.power * rise**pace, _LEAST * mic_level.power)
+    return NoiseFloor(recent_root, jnp.where(started, jnp.minimum(rising, recent), recent))
 
 
-def follow_background(
-    background: Float[Array, ""], floor: NoiseFloor, gain: Float[Array, ""], mic_level: Level
-) -> Float[Array, ""]:
-    """The part of the floor that the model has let through.
+def noise_floor(layout: Layout, settling_frames: float) -> Stage:
+    """The background is the part of the noise floor that the model has let through.
 
-    Steady distortion has a floor too, but only noise is passed in the far end's pauses.
+    Steady distortion has a floor too, but only noise is passed in the far end's pauses. For its
+    first `settling_frames`, the filter lets echo through as well.
     """
-    background, floor, gain = lax.stop_gradient((background, floor, gain))
-    # Until the filter has settled, it lets echo through as well.
-    passed = jnp.where(mic_level.heard_for(30), floor.power * gain**2, 0.0)
-    return jnp.minimum(jnp.maximum(background, passed), floor.power)
 
+    def step(
+        old: Float[Array, " bins"], given: Suppression, observed: Observed
+    ) -> tuple[Float[Array, " bins"], Suppression]:
+        old, noise, gain = layout.detach((old, observed.noise_floor, given.gain))
+        passed = jnp.where(observed.mic_level.heard_for(settling_frames), noise * gain**2, 0.0)
+        background = jnp.minimum(jnp.maximum(old, passed), noise)
+        return jnp.where(observed.mic_muted, old, background), given._replace(floor=background)
 
-def gain_down_to(power: Float[Array, ""], error: Planes) -> Float[Array, ""]:
-    return lax.stop_gradient(jnp.sqrt(jnp.minimum(power / (error.power() + TINY), 1.0)))
-
-
-def above_background(error: Planes, gain: Float[Array, ""], background: Float[Array, ""]) -> Planes:
-    """The output. Any less would make the noise pump with the far end."""
-    return error.scale(jnp.maximum(gain, gain_down_to(background, error)))
+    return Stage(lambda: jnp.zeros(layout.bins), step)

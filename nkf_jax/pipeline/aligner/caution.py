@@ -1,6 +1,6 @@
 """When an echo may be on its way and its delay is unknown, the microphone is not to be trusted.
 
-That ends at the verdict, or soon after the microphone has had its chance to give one.
+That ends at the estimate, or soon after the microphone has had its chance to give one.
 """
 
 from typing import NamedTuple

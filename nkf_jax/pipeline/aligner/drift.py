@@ -100,7 +100,7 @@ def _with_sum(state: Drift) -> Drift:
     products = state.summing.spread(len(_GAPS)) * earlier.conj()
     mass = jnp.sqrt(products.power()).sum(axis=1)
     return state._replace(
-        summing=state.summing.scale(0.0),
+        summing=state.summing.map(jnp.zeros_like),
         frames=jnp.zeros(()),
         sums=Planes.stack([state.summing, *state.sums.unstack()[:-1]]),
         turns=state.turns.scale(_MEMORY) + products,

@@ -20,7 +20,7 @@ _LEAK = 0.05
 _LOWEST_HERTZ = 60
 
 
-class Hearing(NamedTuple):
+class Spectra(NamedTuple):
     undecimated: Float[Array, "2 overlap"]
     history: Float[Array, "2 bins"]
     levels: Float[Array, "2 bins"]
@@ -28,8 +28,8 @@ class Hearing(NamedTuple):
     """Whitened, and shaped (partitions, bins), newest first."""
 
 
-def init(geometry: Geometry) -> Hearing:
-    return Hearing(
+def init(geometry: Geometry) -> Spectra:
+    return Spectra(
         undecimated=jnp.zeros((2, (_SPAN - 1) * geometry.lag_samples)),
         history=jnp.zeros((2, geometry.bins)),
         levels=jnp.zeros((2, geometry.bins)),
@@ -48,8 +48,8 @@ def _decimated(geometry: Geometry, signals: Float[Array, "2 samples"]) -> Float[
 
 
 def step(
-    geometry: Geometry, old: Hearing, block: Float[Array, "2 block"]
-) -> tuple[Hearing, Float[Array, "2 bins"], Planes]:
+    geometry: Geometry, old: Spectra, block: Float[Array, "2 block"]
+) -> tuple[Spectra, Float[Array, "2 bins"], Planes]:
     """Also returns both power spectra, and the cross-spectra."""
     signals = jnp.concatenate([old.undecimated, block], axis=1)
     history, spectra = stft.analyse(old.history, _decimated(geometry, signals))
@@ -62,4 +62,4 @@ def step(
     ref, mic = spectra.scale(lax.rsqrt(powers + floors) * audible).unstack()
     ref_spectra = Planes.stack([ref, *old.ref_spectra.unstack()[:-1]])
     cross = mic.spread(geometry.partitions) * ref_spectra.conj()
-    return Hearing(signals[:, geometry.block :], history, levels, ref_spectra), powers, cross
+    return Spectra(signals[:, geometry.block :], history, levels, ref_spectra), powers, cross

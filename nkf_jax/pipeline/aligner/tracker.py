@@ -1,6 +1,6 @@
-"""The aligner's init and step: from a block of both signals to a verdict on the delay.
+"""The aligner's init and step: from a block of both signals to an estimate of the delay.
 
-Two searches run side by side. The quick one follows a jump within a few frames, and the patient
+Two searches run side by side. The fast one follows a jump within a few frames, and the slow
 one adds up a faint echo. Until either is convinced, the best guess is used.
 """
 
@@ -11,20 +11,20 @@ from jaxtyping import Array, Bool, Float
 
 from nkf_jax.filters.averages import smooth
 from nkf_jax.filters.protocol import Filter, Params, choose
-from nkf_jax.pipeline.aligner import caution, drift, envelopes, hearing, search
+from nkf_jax.pipeline.aligner import caution, drift, envelopes, gcc_phat, search
 from nkf_jax.pipeline.aligner.geometry import Geometry, row
 from nkf_jax.pipeline.aligner.search import Peak, Search
-from nkf_jax.pipeline.verdict import MARGIN_SECONDS, Verdict
+from nkf_jax.pipeline.controls import MARGIN_SECONDS, DelayEstimate
 
-_QUICK_MEMORY, _PATIENT_MEMORY = 0.84, 0.985
-"""For each block. The patient search forgets only while there is sound."""
+_FAST_MEMORY, _SLOW_MEMORY = 0.84, 0.985
+"""For each block. The slow search forgets only while there is sound."""
 _CONVINCING = 7.5
 """The support that a peak needs."""
 _PROMINENT = 7.0
 _STRIKING = 1.5
 """How much more prominent a peak must be to be acted on before it is proven."""
 _STILL_THERE = 2.6
-_QUICK_LEAD, _PATIENT_LEAD = 2.2, 1.6
+_FAST_LEAD, _SLOW_LEAD = 2.2, 1.6
 """How much higher than the present peak a new one must be."""
 _TOLERANCE_SECONDS = 0.009
 """An echo up to this far behind the delayed reference is left where the filter has learned it."""
@@ -38,9 +38,9 @@ class Delay(NamedTuple):
 
 
 class Tracker(NamedTuple):
-    hearing: hearing.Hearing
-    quick: Search
-    patient: Search
+    spectra: gcc_phat.Spectra
+    fast: Search
+    slow: Search
     envelopes: envelopes.Envelopes
     caution: caution.Caution
     drift: drift.Drift
@@ -63,8 +63,8 @@ def _rivals(geometry: Geometry, state: Tracker, rival: Search, lead: float) -> B
 def _guess(geometry: Geometry, state: Tracker) -> Float[Array, ""]:
     """The likeliest lag while none is proven. It errs early, which a filter's taps can cover."""
     partition, likeness = envelopes.onset_delay(geometry, state.envelopes)
-    peak = state.patient.peak
-    needed = _PROMINENT * jnp.where(state.patient.support > 3, 1.0, _STRIKING)
+    peak = state.slow.peak
+    needed = _PROMINENT * jnp.where(state.slow.support > 3, 1.0, _STRIKING)
     agrees = (likeness < 0.5) | (abs(peak.lag / geometry.bins - partition) < 1.5)
     by_onsets = jnp.where(likeness > 0.5, (partition - 0.75) * geometry.bins, 0)
     return jnp.where(agrees & (peak.prominence > needed), peak.onset, by_onsets)
@@ -84,15 +84,15 @@ def _follow(
     return choose(moves, Delay(wanted, jnp.zeros(())), drifted), moves
 
 
-def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block"], Verdict]:
+def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block"], DelayEstimate]:
     """A block's last row is the microphone, and the others are the reference."""
 
     def init() -> Tracker:
         zero, empty = jnp.zeros(()), search.init(geometry)
         return Tracker(
-            hearing=hearing.init(geometry),
-            quick=empty,
-            patient=empty,
+            spectra=gcc_phat.init(geometry),
+            fast=empty,
+            slow=empty,
             envelopes=envelopes.init(geometry),
             caution=caution.init(),
             drift=drift.init(geometry),
@@ -103,33 +103,35 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
             delay=Delay(zero, zero),
         )
 
-    def step(_: Params, old: Tracker, block: Float[Array, "rows block"]) -> tuple[Tracker, Verdict]:
+    def step(
+        _: Params, old: Tracker, block: Float[Array, "rows block"]
+    ) -> tuple[Tracker, DelayEstimate]:
         signals = jnp.stack([block[:-1].mean(axis=0), block[-1]])
-        heard, powers, fresh = hearing.step(geometry, old.hearing, signals)
+        heard, powers, fresh = gcc_phat.step(geometry, old.spectra, signals)
         sound = jnp.minimum(20 * heard.ref_spectra.at(0).power().mean(), 1)
-        # After a jump, what the patient search remembers would only call the old delay back.
-        patience = (1 - sound * (1 - _PATIENT_MEMORY)) * (1 - old.jumped)
+        # After a jump, what the slow search remembers would only call the old delay back.
+        slow_memory = (1 - sound * (1 - _SLOW_MEMORY)) * (1 - old.jumped)
         at_echo = search.correlate(geometry, fresh, geometry.partition_of(old.echo.lag))
         agreement = jnp.minimum(old.found * search.agreement(geometry, at_echo.values, old.echo), 6)
         state = old._replace(
-            hearing=heard,
+            spectra=heard,
             agreement=smooth(old.agreement, agreement, 0.7),
-            quick=search.step(geometry, old.quick, fresh, at_echo, _QUICK_MEMORY),
-            patient=search.step(geometry, old.patient, fresh, at_echo, patience),
+            fast=search.step(geometry, old.fast, fresh, at_echo, _FAST_MEMORY),
+            slow=search.step(geometry, old.slow, fresh, at_echo, slow_memory),
             envelopes=envelopes.step(geometry, old.envelopes, powers),
         )
 
-        quick, patient, found = state.quick, state.patient, old.found > 0
-        quick_rival = _rivals(geometry, state, quick, _QUICK_LEAD)
-        quick_wins = quick_rival & (quick.support > _CONVINCING)
-        patient_rival = _rivals(geometry, state, patient, _PATIENT_LEAD)
-        patient_wins = patient_rival & (patient.support > _CONVINCING)
-        jumps = quick_wins | patient_wins
-        creeps = abs(patient.peak.lag - old.echo.lag) <= geometry.lags(search.SAME_PEAK_SECONDS)
+        fast, slow, found = state.fast, state.slow, old.found > 0
+        fast_rival = _rivals(geometry, state, fast, _FAST_LEAD)
+        fast_wins = fast_rival & (fast.support > _CONVINCING)
+        slow_rival = _rivals(geometry, state, slow, _SLOW_LEAD)
+        slow_wins = slow_rival & (slow.support > _CONVINCING)
+        jumps = fast_wins | slow_wins
+        creeps = abs(slow.peak.lag - old.echo.lag) <= geometry.lags(search.SAME_PEAK_SECONDS)
         echo = choose(
-            quick_wins,
-            quick.peak,
-            choose(patient_wins | (creeps & (patient.support > 0)), patient.peak, old.echo),
+            fast_wins,
+            fast.peak,
+            choose(slow_wins | (creeps & (slow.support > 0)), slow.peak, old.echo),
         )
 
         partition = geometry.partition_of(echo.lag)
@@ -140,13 +142,13 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
         delay, moves = _follow(geometry, old.delay, lag, tolerance, drifting.rate)
 
         waiting, expects = caution.step(geometry, old.caution, state.envelopes)
-        striking = quick.peak.prominence > _STRIKING * _PROMINENT
-        doubts = found & quick_rival & striking & (quick.support > 0.5 * _CONVINCING)
+        striking = fast.peak.prominence > _STRIKING * _PROMINENT
+        doubts = found & fast_rival & striking & (fast.support > 0.5 * _CONVINCING)
         cautious = ~jumps & ((expects & ~found) | doubts)
-        verdict = Verdict(
+        estimate = DelayEstimate(
             delay=delay.whole + delay.fraction,
             rate=drifting.rate,
-            caution=cautious,
+            delay_uncertain=cautious,
             moved=(jumps & ~found) | (moves & (found | cautious)),
             found=found | jumps,
             heard=agreement > 4,
@@ -157,9 +159,9 @@ def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block
             drift=drifting,
             echo=echo,
             found=1.0 * (found | jumps),
-            jumped=1.0 * (quick_wins & found),
+            jumped=1.0 * (fast_wins & found),
             delay=delay,
         )
-        return state, Verdict(*(1.0 * value for value in verdict))
+        return state, DelayEstimate(*(1.0 * value for value in estimate))
 
     return Filter(init, step)

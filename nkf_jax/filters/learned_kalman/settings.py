@@ -1,0 +1,105 @@
+"""The learned filter's settings, and each generation's preset of them.
+
+Counts of frames, and rates for each frame, are given for a hop of 16 ms.
+"""
+
+from typing import Any, NamedTuple
+
+from nkf_jax.errors import InputError
+from nkf_jax.filters.registry import check_settings
+
+
+class Settings(NamedTuple):
+    """A new setting's default here must leave the earlier generations as they sound."""
+
+    taps: int = 5
+    """The reference's latest frames, with a full covariance."""
+    tail_taps: int = 4
+    tail_spacing: int = 2
+    """Later frames, so many apart, with a diagonal covariance."""
+    ref_channels: int = 1
+    """The most loudspeakers that are cancelled as separate paths."""
+    highest_hertz: float = 0.0
+    """Bins above it are not filtered, and take the gain of those below. 0 is no limit."""
+    scales_memories: bool = False
+    """Whether averages last as many seconds at any hop, and not as many frames."""
+
+    width: int = 16
+    hidden: int = 20
+    """The input layer and the GRU in each bin."""
+    head: int = 8
+    """The values of context for each bin, and the width of its suppressor."""
+    context: str = "feedback"
+    """`bands` hears the bins' features and the aligner. `feedback` hears the bins' own GRUs."""
+    bands: int = 8
+    band_hidden: int = 32
+    spectrum_hidden: int = 64
+    """The GRUs of the context. `feedback` has only the first."""
+
+    pause_frames: float = 512.0
+    """A bin is held once its reference has been quiet for so long. Training has no longer pause,
+    so the state would then drift where none has been."""
+    pause_depth: float = 1e-3
+    """The share of its level under which the reference is quiet."""
+    loudest_prediction: float = 20.0
+    """Of the microphone's recent power and level. A path that predicts more is scaled down."""
+    floor_rise: float = 1.012
+    """Of the noise floor in each frame: 3 dB a second."""
+
+    cautious_gain: float = 1.0
+    """The least gain while the delay is uncertain. 1 turns the caution stage off."""
+    gated_frames: float = 12.0
+    """Of sound, after which caution trusts the noise floor of a microphone that opened late."""
+    keeps_background: bool = True
+    """Whether the noise floor stage holds the output up."""
+    settling_frames: float = 30.0
+    """Of sound, before anything that passes counts as background."""
+    masking_threshold: float = 0.0
+    """The near end's activity from which its voice masks. 0 turns the masking stage off."""
+    lenience: float = 0.0
+    """The share of the suppression, in decibels, that a masking voice is spared."""
+    mute_depth: float = 0.0
+    """A microphone under this share of both its level and the predicted echo is muted. 0 turns
+    the mute stage off."""
+    mute_release: float = 10.0
+    """The rise in power that ends a mute."""
+
+
+GENERATIONS = {
+    1: Settings(),
+    2: Settings(
+        ref_channels=2,
+        highest_hertz=20000.0,
+        scales_memories=True,
+        hidden=16,
+        head=12,
+        context="bands",
+        bands=24,
+        cautious_gain=0.003,
+        mute_depth=2e-3,
+    ),
+}
+"""`default-1` is of the first, and `default` and `realtime` are of the second."""
+
+_RANGES = {
+    "ref_channels": (1, 2), "lenience": (0, 1), "cautious_gain": (0, 1), "pause_depth": (0, 1),
+    "mute_depth": (0, 1), "floor_rise": (1, 2),
+}  # fmt: skip
+
+
+def resolve(generation: int = 1, **given: Any) -> Settings:
+    if type(generation) is not int or generation not in GENERATIONS:
+        raise InputError(
+            f"learned_kalman has no generation {generation!r:.40} in this release: upgrade nkf-jax"
+        )
+    check_settings("learned_kalman", Settings, (), given)
+    settings = GENERATIONS[generation]._replace(**given)
+    for name, value in settings._asdict().items():
+        low, high = _RANGES.get(name, (0, float("inf")))
+        if not isinstance(value, str) and not low <= value <= high:
+            raise InputError(f"{name} must be from {low} to {high}, not {value}")
+    if settings.context not in ("bands", "feedback"):
+        raise InputError(f"context must be bands or feedback, not {settings.context!r:.40}")
+    if 0 < settings.highest_hertz < 1000:
+        raise InputError(f"highest_hertz must be 0, or 1000 or more, not {settings.highest_hertz}")
+    return settings

@@ -1,0 +1,86 @@
+"""Networks, filters and losses that users have registered. Nothing here needs JAX.
+
+A weights file holds only names, so opening one never imports anything.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, get_origin
+
+from nkf_jax.errors import InputError, first_line
+
+BUILT_IN = {
+    "network": ("complex_gru",),
+    "filter": ("learned_kalman", "live_kalman", "meta_af", "nkf", "pfdkf", "pnlms", "tfdkf"),
+    "loss": ("echo", "output", "suppression"),
+}
+
+_registered: dict[tuple[str, str], Callable[..., Any]] = {}
+_history: list[tuple[str, str]] = []
+
+
+class UnregisteredError(InputError):
+    def __init__(self, kind: str, name: object) -> None:
+        super().__init__(
+            f"the {kind} {name!r:.40} is not built in, and is not registered: give the file that "
+            "registers it with --plugin, or call nkf_jax.register first"
+        )
+
+
+def register(kind: str, name: str, build: Any) -> None:
+    """Makes a network, a filter or a loss of your own known by `name`, in this process.
+
+    Configs then name it as `model.network.name`, `model.filter` or `loss.name`. Registering a name
+    again replaces it, so call this again after you change the code. docs/research.md has what
+    each kind of `build` takes and returns.
+    """
+    if kind not in BUILT_IN:
+        raise InputError(f"kind must be one of {', '.join(BUILT_IN)}, not {kind!r}")
+    if not (isinstance(name, str) and name):
+        raise InputError(f"name must be a string that is not empty, not {name!r}")
+    if name in BUILT_IN[kind]:
+        raise InputError(f"name: the {kind} {name!r} is built in, so choose another")
+    if not callable(build):
+        raise InputError(f"build must be a function, not {type(build).__name__}")
+    _registered[kind, name] = build
+    if kind != "loss":
+        _history.append((kind, name))
+
+
+def registered(kind: str, name: object) -> Callable[..., Any] | None:
+    return _registered.get((kind, name)) if isinstance(name, str) else None
+
+
+def revision() -> int:
+    """Rises whenever what a model computes may have changed. It is 0 with nothing registered."""
+    return len(_history)
+
+
+def uses_registered(model: Mapping[str, Any]) -> bool:
+    network = model.get("network")
+    name = network.get("name") if isinstance(network, Mapping) else None
+    return bool(registered("filter", model.get("filter")) or registered("network", name))
+
+
+def _fits(value: object, kind: object) -> bool:
+    if hasattr(value, "dtype"):
+        return True
+    if kind is float:
+        return isinstance(value, int | float) and abs(value) < 1e30
+    is_plain = kind in (int, bool, str, Mapping) and isinstance(kind, type)
+    return isinstance(value, kind) if is_plain else True  # type: ignore[arg-type]
+
+
+def check_settings(
+    name: object, function: Callable[..., Any], args: tuple[Any, ...], settings: Mapping[str, Any]
+) -> None:
+    """Refuses settings that `function` does not take, or that do not fit its annotations."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*args, **settings)
+    except TypeError as error:
+        raise InputError(f"settings of {name}: {first_line(error)}") from error
+    for key, value in settings.items():
+        wanted = signature.parameters[key].annotation if key in signature.parameters else None
+        if not _fits(value, get_origin(wanted) or wanted):
+            raise InputError(f"settings of {name}: {key} cannot be {value!r:.40}")

@@ -1,0 +1,1 @@
+"""What follows the learned filter and its suppressor. Each stage has its own state and settings."""
