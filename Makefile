@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test platforms lint install recogniser
+.PHONY: demo test slow platforms lint install recogniser
 
 demo: $(VENV)/.demo
 	$(RUN) -m experiments.demo
@@ -10,9 +10,12 @@ demo: $(VENV)/.demo
 test: install
 	$(RUN) -m pytest -n 2 --dist loadfile --durations=8
 
-# Needs qemu-user, Node, Chromium and its driver.
+slow: install
+	$(RUN) -m pytest -n 2 -m slow --durations=8
+
+# Needs the packages that .ci/run installs.
 platforms: install
-	$(RUN) -m pytest -m platform tests/backends --durations=8
+	$(RUN) -m pytest -n 2 --dist loadfile -m platform --durations=8
 
 lint: install
 	$(RUN) -m ruff check .

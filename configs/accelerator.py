@@ -23,6 +23,6 @@ def get_config() -> ConfigDict:
         loss_power=(0.3,),
         headset_share=(0.15,),
     )
-    # One host thread makes some 30 scenes a second, and must keep ahead of the devices.
-    config.data.update(reuse=32, pool=32)
+    # A process makes some 30 scenes a second, and they must keep ahead of the devices.
+    config.data.update(reuse=32, pool=32, workers=4)
     return config

@@ -34,6 +34,8 @@ def get_config() -> ConfigDict:
                 "TFDKF=tfdkf",
                 "Meta-AF=meta-af",
                 "NKF (ours)=paper",
+                "NKF (the text's network)=paper-text",
+                "NKF (the paper's recipe)=paper-literal",
                 "Default-1=default-1",
                 "Realtime=realtime",
                 "Default, filter only=filter:default",

@@ -1,12 +1,15 @@
 """What the entry points share: `--config`, `--workdir`, and one-line errors."""
 
+import argparse
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 from absl import app, flags, logging
 from ml_collections import ConfigDict, config_flags
 
+from nkf_jax.cli import plugins
 from nkf_jax.errors import InputError, first_line
 
 
@@ -17,7 +20,17 @@ def launch(run: Callable[[ConfigDict, Path], object], default: Path | None = Non
     )
     workdir = flags.DEFINE_string("workdir", None, "Where results go. Default: runs/<config>.")
 
+    flags.DEFINE_multi_string("plugin", [], plugins.HELP)
+    warnings.formatwarning = lambda message, *_: f"warning: {message}\n"
+
     def parse(argv: list[str]) -> list[str]:
+        # A config may need what a plugin registers.
+        early = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+        early.add_argument("--plugin", type=Path, action="append", default=[])
+        try:
+            plugins.load_plugins(early.parse_known_args(argv[1:])[0].plugin)
+        except InputError as error:
+            sys.exit(f"error: {error}")
         try:
             rest = flags.FLAGS(argv)
             if config.value is None:

@@ -16,24 +16,30 @@ from ml_collections import ConfigDict
 
 import nkf_jax
 import nkf_jax.networks
-from configs import smoke
 from nkf_jax.cli import main
-from nkf_jax.files import workdirs
 from nkf_jax.training.batches import stages
 from nkf_jax.training.checks import check_config
-from nkf_jax.training.defaults import completed, with_defaults
+from nkf_jax.training.defaults import completed
 from nkf_jax.weights.load import load_model
-from tests.helpers import ROOT, curve, run, scene
+from tests.helpers import FIXTURES, ROOT, curve, run, scene
 
-FIXTURES = ROOT / "tests" / "fixtures"
 LAYERS = (
-    "cli", "evaluation", "training", "canceller", "backends", "data", "weights", "pipeline",
+    "cli", "evaluation", "training", "canceller", "backends", "data", "functional",
+    "weights", "pipeline",
     "filters", "networks", "dsp", "files",
 )  # fmt: skip
 
 
 def test_the_public_names():
-    assert nkf_jax.__all__ == ["Stream", "__version__", "cancel", "train"]
+    assert nkf_jax.__all__ == [
+        "Scene",
+        "Stream",
+        "__version__",
+        "cancel",
+        "load",
+        "register",
+        "train",
+    ]
     options = ["sample_rate", "model", "delay", "suppress", "backend"]
     assert list(inspect.signature(nkf_jax.cancel).parameters) == ["ref", "mic", *options]
     assert list(inspect.signature(nkf_jax.Stream).parameters) == [*options, "ref_channels"]
@@ -155,17 +161,19 @@ def test_a_checkpoint_of_the_second_release_opens_whole(tmp_path):
     jax.tree.map(np.testing.assert_array_equal, now.params, then.params)
 
 
-def test_the_first_releases_smoke_run_resumes_from_todays_config(tmp_path):
-    path = shutil.copytree(FIXTURES / "format-1", tmp_path / "run") / "config.json"
-    stored, config = workdirs.read_json(path), smoke.get_config()
-    stored["data"]["linear"]["level_db"] = [-20.0, -14.0]
-    workdirs.write_json(path, stored)
-    config.update(steps=60, validation=stored["validation"])
-    nkf_jax.train(config, tmp_path / "run")
-    assert workdirs.read_json(path) == with_defaults(stored)
-    config.seed += 1
-    with pytest.raises(ValueError, match="seed"):
-        nkf_jax.train(config, tmp_path / "run")
+@pytest.mark.slow
+def test_a_program_of_the_second_release_runs_and_resumes_its_run_and_its_sweep(tmp_path):
+    release = FIXTURES / "release-2-program"
+    run(release / "program.py", tmp_path, 3, 1, env={"PYTHONPATH": str(ROOT)})
+    np.testing.assert_allclose(
+        *(np.load(p / "outputs.npy") for p in (tmp_path, release)), atol=2e-4
+    )
+    loss = curve(tmp_path / "workdir", "validation_loss")
+    assert loss[3] == pytest.approx(loss[2], rel=0.1)
+    assert loss[3] != loss[2]
+    then, now = ((p / "sweep/results.csv").read_text().splitlines() for p in (release, tmp_path))
+    assert now[:2] == then[:2]
+    assert now[2].startswith(then[2].partition("pending")[0] + "done")
 
 
 def test_a_config_of_the_first_release_can_start_a_new_run():
@@ -178,8 +186,8 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def test_the_documented_gain_network_trains_and_exports(tmp_path, monkeypatch):
-    network, config_file = python_blocks("docs/architecture.md")
+def test_a_network_saved_in_the_package_as_released_trains_and_exports(tmp_path, monkeypatch):
+    network, config_file = python_blocks("tests/fixtures/release-2-network.md")
     (tmp_path / "plain_gru.py").write_text(network)
     monkeypatch.setattr(nkf_jax.networks, "__path__", [*nkf_jax.networks.__path__, str(tmp_path)])
     namespace = {}

@@ -14,11 +14,13 @@ from nkf_jax import __version__
 from nkf_jax.backends.cache import entry_path
 from nkf_jax.backends.choice import BACKENDS
 from nkf_jax.canceller import arguments
+from nkf_jax.cli import plugins
 from nkf_jax.cli.cancel import clean_recording
 from nkf_jax.cli.messages import discard, say
 from nkf_jax.cli.options import Options
 from nkf_jax.cli.stream import PCM_FORMATS, clean_pipe
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.samples import check_rate
 from nkf_jax.weights.find import NAMES
 
 
@@ -47,6 +49,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--model",
         default="default",
         help=f"{NAMES}, a training workdir, or a weights file",
+    )
+    parser.add_argument(
+        "--plugin", type=Path, action="append", default=[], metavar="FILE", help=plugins.HELP
     )
     parser.add_argument(
         "--no-suppress",
@@ -139,7 +144,7 @@ def _cancel(args: argparse.Namespace) -> None:
 
 
 def _stream(args: argparse.Namespace) -> None:
-    rate = arguments.check_rate(args.sample_rate, "--sample-rate")
+    rate = check_rate(args.sample_rate, "--sample-rate")
     if args.channels < 2:
         raise InputError("--channels must be 2 or more: a reference and a microphone")
     if not (sys.stdin and sys.stdout) or sys.stdin.isatty() or sys.stdout.isatty():
@@ -155,7 +160,7 @@ def _stream(args: argparse.Namespace) -> None:
 def _export(args: argparse.Namespace) -> None:
     from nkf_jax.backends.export import export
 
-    rate = arguments.check_rate(args.sample_rate, "--sample-rate")
+    rate = check_rate(args.sample_rate, "--sample-rate")
     export(args.model, args.format, args.output, rate, args.ref_channels, args.suppress)
 
 
@@ -174,6 +179,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with contextlib.suppress(ValueError):
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
+        plugins.load_plugins(getattr(args, "plugin", ()))
         args.run(args)
     except InputError as error:
         say(f"error: {error}")

@@ -11,7 +11,7 @@ import soxr
 
 from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import Engine
-from nkf_jax.canceller.look_ahead import MAX_OFFSET_SECONDS
+from nkf_jax.canceller.offline.look_ahead import MAX_OFFSET_SECONDS
 from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay
 from nkf_jax.cli.options import Options, choose_channels
 from nkf_jax.dsp.signals import fit_length
@@ -19,7 +19,7 @@ from nkf_jax.errors import InputError
 from nkf_jax.files.audio import open_tracks
 from nkf_jax.files.audio_out import audio_writer, output_format
 from nkf_jax.files.containers import Track
-from nkf_jax.files.samples import Block
+from nkf_jax.files.samples import Block, check_rate
 from nkf_jax.files.storage import same_file
 
 
@@ -38,7 +38,7 @@ def _choose(
     if chosen and any(owner is not track for owner, _ in picked):
         counts = ", ".join(str(track.channels) for track in tracks)
         raise InputError(f"{path}: one signal's channels must be in one track: they have {counts}")
-    arguments.check_rate(track.sample_rate, f"{path}: the sample rate")
+    check_rate(track.sample_rate, f"{path}: the sample rate")
     return _Choice(track, [channel for owner, channel in picked if owner is track])
 
 

@@ -22,7 +22,7 @@ class _Timeline(NamedTuple):
     """Seconds by which the reference comes too soon."""
     applied: Float[np.ndarray, " hops"]
     """Seconds by which the aligner delays it."""
-    caution: Float[np.ndarray, " hops"]
+    delay_uncertain: Float[np.ndarray, " hops"]
     moved: Float[np.ndarray, " hops"]
 
 
@@ -35,23 +35,23 @@ def _onset(power: Float[np.ndarray, " hops"], after: int) -> int:
     return after + int(np.argmax(power[after:] > 0.02 * power.mean()))
 
 
-def _first_verdict(
+def _first_estimate(
     rng: np.random.Generator, line: _Timeline, scene: Scene, hop: int, config: ConfigDict
 ) -> None:
     """From no delay, through guesses, to the right one. Caution can run out before that."""
     rate, delay = SCENE_RATE / hop, line.applied[0]
     begins = _onset(_hop_powers(scene.ref, hop), 0)
     late = rng.random() < config.late_verdict
-    verdict = begins + int(rate * (rng.uniform(0.5, 2.5) if late else rng.uniform(0.05, 0.35)))
+    estimate = begins + int(rate * (rng.uniform(0.5, 2.5) if late else rng.uniform(0.05, 0.35)))
     lifts = begins + int(rate * rng.uniform(0.35, 0.6))
-    verdict = verdict if scene.echo.any() else max(verdict, lifts)
-    line.error[:verdict], line.applied[:verdict] = delay, 0.0
-    for at in np.sort(rng.integers(begins, min(verdict, lifts) + 1, rng.integers(4))):
+    estimate = estimate if scene.echo.any() else max(estimate, lifts)
+    line.error[:estimate], line.applied[:estimate] = delay, 0.0
+    for at in np.sort(rng.integers(begins, min(estimate, lifts) + 1, rng.integers(4))):
         guess = rng.choice([delay, delay + rng.normal(0, 0.015), rng.uniform(0, delay)])
-        line.error[at:verdict], line.applied[at:verdict] = delay - guess, max(guess, 0)
-        line.moved[at : min(at + 1, verdict)] = 1
-    line.caution[max(begins - int(rate * delay), 0) : min(verdict, lifts)] = 1
-    line.moved[verdict : verdict + 1] = scene.echo.any()
+        line.error[at:estimate], line.applied[at:estimate] = delay - guess, max(guess, 0)
+        line.moved[at : min(at + 1, estimate)] = 1
+    line.delay_uncertain[max(begins - int(rate * delay), 0) : min(estimate, lifts)] = 1
+    line.moved[estimate : estimate + 1] = scene.echo.any()
 
 
 def _jump(
@@ -66,12 +66,14 @@ def _jump(
     change = max(rng.choice([-1, 1]) * np.exp(rng.uniform(-5, -1.4)), -line.applied[-1])
     begins = _onset(power, at)
     late = rng.random() < config.late_verdict
-    verdict = begins + int(rate * (rng.uniform(0.4, 2.0) if late else rng.uniform(0.1, 0.4)))
-    line.error[at:verdict] = change
-    line.error[verdict:] = rng.normal(0, 0.0007) * rng.integers(2)
-    line.applied[verdict:] += change
-    line.caution[verdict - int(rate * rng.uniform(0, 0.15)) * rng.integers(2) : verdict] = 1
-    line.moved[verdict : verdict + 1] = 1
+    estimate = begins + int(rate * (rng.uniform(0.4, 2.0) if late else rng.uniform(0.1, 0.4)))
+    line.error[at:estimate] = change
+    line.error[estimate:] = rng.normal(0, 0.0007) * rng.integers(2)
+    line.applied[estimate:] += change
+    line.delay_uncertain[
+        estimate - int(rate * rng.uniform(0, 0.15)) * rng.integers(2) : estimate
+    ] = 1
+    line.moved[estimate : estimate + 1] = 1
 
 
 def _wrong_delay(rng: np.random.Generator, line: _Timeline, hop: int) -> None:
@@ -104,7 +106,7 @@ def as_heard_live(
     if config.share and rng.random() < config.share:
         line.applied[:] = np.exp(rng.uniform(np.log(0.01), np.log(0.6)))
         if rng.random() < config.first_verdict:
-            _first_verdict(rng, line, scene, hop, config)
+            _first_estimate(rng, line, scene, hop, config)
         if rng.random() < config.jump and scene.echo.any():
             _jump(rng, line, scene, hop, config)
         elif rng.random() < config.wrong_delay:
@@ -114,4 +116,4 @@ def as_heard_live(
         )
         scene = scene._replace(ref=_brought_forward(scene.ref, line.error, hop))
         lead = lead_cue(_hop_powers(early, hop), _hop_powers(scene.ref, hop))
-    return scene, Cues(lead, line.caution, line.moved)  # type: ignore[arg-type]
+    return scene, Cues(lead, line.delay_uncertain, line.moved)  # type: ignore[arg-type]

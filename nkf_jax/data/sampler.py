@@ -1,16 +1,19 @@
 """Training and validation scenes, each a pure function of a seed and its number."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from nkf_jax.data.corpus import Corpus
+from nkf_jax.data.recorded import split_recordings
 from nkf_jax.data.rooms import room_source
-from nkf_jax.data.scenes import Scene, linear_scene
+from nkf_jax.data.scenes import Scene, SceneSource, checked_scene, linear_scene
 from nkf_jax.data.simulator import Sources, device_scene, talker_source
 from nkf_jax.data.sources import Source, either
 from nkf_jax.data.synthetic import speech_like
+from nkf_jax.files.pairs import are_pairs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,10 +22,22 @@ class Sampler:
     speech: Source
     rooms: tuple[Source, ...]
     device_sources: Sources | None
+    recordings: SceneSource | None = None
+    own_scenes: SceneSource | None = None
+    """A user's, in place of the simulated ones."""
+
+    @property
+    def makes_stereo(self) -> bool:
+        """Only the device simulator can be asked for two loudspeakers."""
+        is_all_recorded = self.recordings and self.config.recorded.share >= 1
+        return bool(self.device_sources and not self.own_scenes and not is_all_recorded)
 
     def __call__(self, key: tuple[int, ...], samples: int, channels: int = 1) -> Scene:
-        """Only the device simulator makes scenes with two loudspeakers."""
         rng = np.random.default_rng(key)
+        if self.recordings and channels == 1 and rng.random() < self.config.recorded.share:
+            return self.recordings(rng, samples)
+        if self.own_scenes:
+            return checked_scene(self.own_scenes(rng, samples), samples)
         far = near = self.speech
         if self.device_sources:
             device = self.config.device
@@ -34,10 +49,21 @@ class Sampler:
 
 
 def split_speech(folder: str, validation_share: float) -> tuple[Source, Source]:
-    return Corpus.scan(folder).split(validation_share) if folder else (speech_like, speech_like)
+    if not folder:
+        return speech_like, speech_like
+    corpus = Corpus.scan(folder)
+    if are_pairs(corpus.files):
+        warnings.warn(
+            f"{folder} holds recordings of echo, which are taken for talkers here: "
+            "to train on them as they are, give it as data.recorded.folder",
+            stacklevel=2,
+        )
+    return corpus.split(validation_share)
 
 
-def make_samplers(config: ConfigDict) -> tuple[Sampler, Sampler]:
+def make_samplers(
+    config: ConfigDict, own_scenes: SceneSource | None = None
+) -> tuple[Sampler, Sampler]:
     """Samplers for training and for validation, which share no speaker."""
     speech: tuple[Source, ...] = split_speech(config.speech, config.validation_share)
     if config.voices:
@@ -46,12 +72,13 @@ def make_samplers(config: ConfigDict) -> tuple[Sampler, Sampler]:
             either(*pair, config.voices_share) for pair in zip(speech, voices, strict=True)
         )
     rooms = tuple(room_source(kind) for kind in config.linear.rooms)
+    recordings = split_recordings(config, speech) if config.recorded.folder else (None, None)
 
-    def sampler(voices: Source) -> Sampler:
-        sources = _device_sources(voices, config.device) if config.device.share else None
-        return Sampler(config, voices, rooms, sources)
+    def sampler(part: int) -> Sampler:
+        sources = _device_sources(speech[part], config.device) if config.device.share else None
+        return Sampler(config, speech[part], rooms, sources, recordings[part], own_scenes)
 
-    return sampler(speech[0]), sampler(speech[1])
+    return sampler(0), sampler(1)
 
 
 def _device_sources(speech: Source, config: ConfigDict) -> Sources:

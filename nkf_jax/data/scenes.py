@@ -1,7 +1,7 @@
 """Scenes with a purely linear echo: the paper's training recipe and its test protocol."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 
 from nkf_jax.data.sources import Source
 from nkf_jax.dsp.signals import rms
+from nkf_jax.errors import InputError
 from nkf_jax.files.samples import Signal
 
 _HANGOVER = 2400
@@ -18,16 +19,22 @@ _HANGOVER = 2400
 
 
 class Scene(NamedTuple):
+    """One training example at 16 kHz, whose echo lags its reference by a few milliseconds."""
+
     ref: Float[np.ndarray, "*channels samples"]
     echo: Float[np.ndarray, " samples"]
     near: Float[np.ndarray, " samples"]
     """Everything that a perfect canceller keeps: the near-end voice and its background."""
-    talking: Bool[np.ndarray, " samples"]
-    """Where that voice is active."""
+    talking: Bool[np.ndarray, " samples"] | None = None
+    """Where that voice is active. Without it, that is wherever `near` is loud."""
 
     @property
     def mic(self) -> Float[np.ndarray, " samples"]:
         return self.echo + self.near
+
+
+SceneSource = Callable[[np.random.Generator, int], Any]
+"""Draws a `Scene` of that many samples."""
 
 
 def make_scene(ref: np.ndarray, echo: Signal, near: Signal, voice: Signal | None = None) -> Scene:
@@ -36,6 +43,20 @@ def make_scene(ref: np.ndarray, echo: Signal, near: Signal, voice: Signal | None
     voice = np.abs(near if voice is None else voice)
     talking = scipy.ndimage.maximum_filter1d(voice > 0.03 * voice.max(initial=0), _HANGOVER)
     return Scene(ref, echo, near, talking)
+
+
+def checked_scene(scene: Any, samples: int) -> Scene:
+    """What a user's function gave."""
+    if not isinstance(scene, Scene):
+        raise InputError(f"scenes must return a nkf_jax.Scene, not {type(scene).__name__}")
+    given = {name: np.asarray(x) for name, x in scene._asdict().items() if x is not None}
+    for name, x in given.items():
+        if x.shape != (samples,):
+            raise InputError(f"scenes: {name} has shape {x.shape}, and ({samples},) was asked for")
+        if x.dtype.kind not in ("fb" if name == "talking" else "f") or not np.isfinite(x).all():
+            raise InputError(f"scenes: {name} must hold finite floats")
+    made = make_scene(given["ref"], given["echo"], given["near"])
+    return made._replace(talking=given["talking"] > 0) if "talking" in given else made
 
 
 def decibels(rng: np.random.Generator, limits: tuple[float, float]) -> float:

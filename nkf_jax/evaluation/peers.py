@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
+from jaxtyping import Int16
 
 from nkf_jax.canceller.alignment import LiveAlignment
 from nkf_jax.canceller.engine import prepare
@@ -17,7 +18,7 @@ from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.evaluation.dtln import DTLN_HOP, load_dtln
 from nkf_jax.files.samples import Signal, quantise
-from nkf_jax.pipeline.verdict import Verdict
+from nkf_jax.pipeline.controls import DelayEstimate
 
 _SPEEX_FRAME, _SPEEX_TAPS = 256, 2048
 _SPEEX_SET_RATE, _SPEEX_SET_ECHO_STATE = 24, 24
@@ -31,11 +32,31 @@ class Peer(NamedTuple):
     finds_delay: bool = False
     parameters: int | None = None
     identity: str = ""
+    idle: Callable[[Signal, Signal], Signal] | None = None
+    """The same calls with nothing switched on. Their time is the binding's, not the peer's."""
 
 
-def aec3(ref: Signal, mic: Signal, sample_rate: int = SCENE_RATE) -> Signal:
-    canceller = import_extra("pywebrtc_audio", "peers").EchoCanceller(sample_rate=sample_rate)
-    return canceller.process(*(np.ascontiguousarray(x, np.float32) for x in (mic, ref)))
+def _pcm_frames(signal: Signal, frame: int, length: int) -> Int16[np.ndarray, "frames frame"]:
+    whole = fit_length(signal, length + -length % frame)
+    return (quantise(whole, 16) >> 16).astype(np.int16).reshape(-1, frame)
+
+
+def webrtc(ref: Signal, mic: Signal, sample_rate: int = SCENE_RATE, **switches: bool) -> Signal:
+    """WebRTC's audio processing, as LiveKit builds it. With no switch on, it only costs calls."""
+    rtc, size = import_extra("livekit.rtc", "peers"), sample_rate // 100
+    processor, out = rtc.AudioProcessingModule(**switches), []
+    for played, heard in zip(*(_pcm_frames(x, size, len(mic)) for x in (ref, mic)), strict=True):
+        processor.process_reverse_stream(rtc.AudioFrame(bytearray(played), sample_rate, 1, size))
+        out.append(rtc.AudioFrame(bytearray(heard), sample_rate, 1, size))
+        processor.process_stream(out[-1])
+    return np.frombuffer(b"".join(x.data for x in out), np.int16)[: len(mic)] / np.float32(32768)
+
+
+aec3 = functools.partial(webrtc, echo_cancellation=True)
+
+
+def webrtc_version() -> str:
+    return f"livekit {import_extra('livekit.rtc', 'peers').__version__}"
 
 
 @functools.cache
@@ -53,11 +74,8 @@ def speex_library() -> ctypes.CDLL:
 
 def speex(ref: Signal, mic: Signal) -> Signal:
     """With its preprocessor, which suppresses residual echo and noise."""
-    library, length = speex_library(), len(mic) + -len(mic) % _SPEEX_FRAME
-    frames = [
-        (quantise(fit_length(signal, length), 16) >> 16).astype(np.int16).reshape(-1, _SPEEX_FRAME)
-        for signal in (mic, ref, np.zeros(0))
-    ]
+    library = speex_library()
+    frames = [_pcm_frames(signal, _SPEEX_FRAME, len(mic)) for signal in (mic, ref, np.zeros(0))]
     canceller = ctypes.c_void_p(library.speex_echo_state_init(_SPEEX_FRAME, _SPEEX_TAPS))
     # It assumes 8 kHz unless it is told.
     library.speex_echo_ctl(canceller, _SPEEX_SET_RATE, ctypes.byref(ctypes.c_int(SCENE_RATE)))
@@ -81,7 +99,9 @@ def find_peer(name: str) -> Peer:
         process, parameters, digest = load_dtln(folder)
         return Peer(process, DTLN_HOP, parameters=parameters, identity=digest)
     if name == "aec3":
-        return Peer(aec3, SCENE_RATE // 100, finds_delay=True)
+        return Peer(
+            aec3, SCENE_RATE // 100, finds_delay=True, identity=webrtc_version(), idle=webrtc
+        )
     if name == "speex":
         return Peer(speex, _SPEEX_FRAME)
     raise InputError(f"rows: unknown peer {name!r}: give aec3, speex, or dtln:FOLDER")
@@ -103,7 +123,7 @@ def live_aligned(ref: Signal, mic: Signal) -> Signal:
     hop = tracker.sizes.hop
     signals = fit_length(np.stack([ref, mic], axis=1), hop * (len(mic) // hop + 1)).T
     controls = LiveAlignment(tracker, 1).push(signals.astype(np.float32))[0].controls
-    delays = Verdict(*controls.T[: len(Verdict._fields)]).delay
+    delays = DelayEstimate(*controls.T[: len(DelayEstimate._fields)]).delay
     places = np.arange(len(mic)) - np.rint(delays).astype(int).repeat(hop)[: len(mic)]
     return np.where(places >= 0, ref[np.maximum(places, 0)], 0)
 

@@ -22,6 +22,8 @@ from nkf_jax.files.folders import find_audio
 from nkf_jax.files.samples import Block, Signal
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import count_values
+from nkf_jax.filters.registry import uses_registered
+from nkf_jax.functional import load
 from nkf_jax.weights.load import load_model
 
 Outputs = Sequence[Signal | str]
@@ -71,10 +73,19 @@ def streamed(ref: Signal | Block, mic: Signal, **options: Any) -> Signal:
     return np.concatenate([stream.process(ref, mic), stream.flush()])[stream.latency :]
 
 
+def _code_digest(model_name: str) -> str:
+    model = load(model_name)
+    silence = np.zeros(model.hop, np.float32)
+    text = jax.jit(model.step).lower(model.params, model.init(), silence, silence).as_text()
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
 def _model(name: str, model_name: str, ways: set[str]) -> System:
     model, suppress = load_model(model_name), "filter" not in ways
     values = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(model.params))
     identity = [model.config, hashlib.sha256(values).hexdigest(), sorted(ways)]
+    if uses_registered(model.config):
+        identity.append(_code_digest(model_name))
     run_batch, clean = batch_runner(model, suppress), streamed if "live" in ways else cancel
     mixes = "mixed" in ways or takes(model.config).ref_channels < 2
 

@@ -49,7 +49,9 @@ def _opened(name: str, file: IO[bytes], kind: str) -> Iterator[Any]:
     import av
 
     try:
-        with av.open(Spliced(file), "r", format=kind, metadata_errors="replace") as container:
+        # Before 19, PyAV fails on tags that are not UTF-8 unless it is told not to.
+        old = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+        with av.open(Spliced(file), "r", format=kind, **old) as container:  # type: ignore[call-overload]
             yield container
     except av.FFmpegError as error:
         raise InputError(

@@ -1,7 +1,7 @@
 """Finds reference and microphone files that belong together."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,6 +36,16 @@ class Group(NamedTuple):
         return paths[0]
 
 
+def are_pairs(paths: Iterable[Path]) -> bool:
+    """Whether the files' names include both a reference's and a microphone's."""
+    matches = (_SYNTHETIC.fullmatch(path.stem) or _SUFFIXED.fullmatch(path.stem) for path in paths)
+    return {"ref", "mic"} <= {_role(match) for match in matches if match}
+
+
+def _role(match: re.Match[str]) -> str:
+    return _ROLES.get(match["role"].lower(), match["role"].lower())
+
+
 def find_groups(folder: Path, unused: Callable[[Path, str], None] = lambda *_: None) -> list[Group]:
     """Groups `ID_mic` with `ID_ref` or `ID_lpb`, and `ID_near` where there is one.
 
@@ -56,9 +66,8 @@ def find_groups(folder: Path, unused: Callable[[Path, str], None] = lambda *_: N
             if _LIKE_A_HALF.search(path.stem):
                 unused(path, "its name does not end in _mic, _ref or _lpb")
             continue
-        role = _ROLES.get(match["role"].lower(), match["role"].lower())
         name = (parent / (match["name"] or "_")).as_posix()
-        groups.setdefault(name, {}).setdefault(role, []).append(path)
+        groups.setdefault(name, {}).setdefault(_role(match), []).append(path)
     if not groups:
         raise InputError(f"{folder}: holds no audio files named ID_mic with ID_ref or ID_lpb")
     return [Group(name, files) for name, files in sorted(groups.items())]

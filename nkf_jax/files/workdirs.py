@@ -61,13 +61,17 @@ def require_kind(workdir: Path, key: str) -> None:
         raise InputError(f"{path} belongs to another kind of run: use another workdir")
 
 
+def is_free(key: str, free: Collection[str]) -> bool:
+    return any(f"{key}.".startswith(f"{name}.") for name in free)
+
+
 def require_same(
     path: Path,
     wanted: dict[str, Any],
     free: Collection[str] = (),
     complete: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> None:
-    """Refuses settings that differ from those stored, except in the `free` top-level keys.
+    """Refuses settings that differ from those stored, except in the `free` keys and sections.
 
     `complete` fills in the keys that an earlier release did not store.
     """
@@ -77,7 +81,7 @@ def require_same(
     differences = [
         f"{key} is {old.get(key, 'absent')!r} there and {new.get(key, 'absent')!r} here"
         for key in sorted(old.keys() | new.keys())
-        if key.split(".")[0] not in free and old.get(key) != new.get(key)
+        if not is_free(key, free) and old.get(key) != new.get(key)
     ]
     if differences:
         more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""

@@ -2,8 +2,7 @@
 
 import bisect
 import collections
-import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -12,15 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
-from nkf_jax.data.live import as_heard_live
 from nkf_jax.data.sampler import Sampler
 from nkf_jax.data.scenes import Scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import Cues
+from nkf_jax.training.examples import CHOICE, VALIDATION, Example, Examples, Key
 
-# Separate random streams.
-_TRAINING, _VALIDATION, _CHOICE, _LIVE = 1, 2, 3, 4
+_STEPS_AHEAD = 16
+"""For which workers are asked to make scenes."""
 
 
 class Stage(NamedTuple):
@@ -32,16 +31,6 @@ class Stage(NamedTuple):
     bins: int
     loss_power: float
     headset_share: float
-
-
-class Example(NamedTuple):
-    """One scene, with what the aligner and the simulator say of each hop."""
-
-    ref: Float[np.ndarray, "channels samples"]
-    echo: Float[np.ndarray, " samples"]
-    near: Float[np.ndarray, " samples"]
-    cues: Cues
-    talking: Bool[np.ndarray, " frames"]
 
 
 class Batch(NamedTuple):
@@ -56,15 +45,6 @@ class Batch(NamedTuple):
     headset: Bool[Array, " scenes"]
     """Scenes whose echo is left out of the mix, while the reference plays on."""
     loss_power: Float[Array, ""]
-
-
-def make_example(config: ConfigDict, scene: Scene, key: tuple[int, ...]) -> Example:
-    layout = make_layout(config.model.to_dict())
-    rng = np.random.default_rng((_LIVE, *key))
-    scene, cues = as_heard_live(rng, scene, layout.hop, config.data.live)
-    centres = np.maximum(layout.hop * (1 + np.arange(len(cues.lead))) - layout.window // 2, 0)
-    ref, echo, near, talking = scene
-    return Example(np.atleast_2d(ref), echo, near, cues, talking[centres])
 
 
 def make_batch(
@@ -92,49 +72,61 @@ def sample_bins(
     return np.minimum(total * positions**low_bias, total - 1).astype(np.int32)
 
 
-def make_batches(
-    config: ConfigDict, sampler: Sampler, host: int = 0, hosts: int = 1
-) -> Callable[[int], Batch]:
-    """Returns `step -> this host's share of the batch`.
+class Batches:
+    """`step -> this host's share of the batch`.
 
     A step looks at only a few bins, so making a scene costs more than training on it. Each row
     of the batch therefore draws from a sliding pool that gains a scene every `data.reuse` steps.
     """
-    curriculum = stages(config)
-    total_bins = make_layout(config.model.to_dict()).bins
-    rows = max(stage.scenes for stage in curriculum) // hosts
-    stereo = config.data.stereo
-    has_stereo = (
-        stereo.every and config.data.device.share and takes(config.model.to_dict()).ref_channels > 1
-    )
 
-    @functools.lru_cache(maxsize=rows * (4 * config.data.pool + 1))
-    def example(row: int, number: int, samples: int, channels: int) -> Example:
-        key = _TRAINING, config.seed, row, number
-        return make_example(config, sampler(key, samples, channels), key)
+    def __init__(self, config: ConfigDict, sampler: Sampler, host: int = 0, hosts: int = 1) -> None:
+        self._config, self._host, self._hosts = config, host, hosts
+        self._stages, model = stages(config), config.model.to_dict()
+        self._total_bins = make_layout(model).bins
+        wants_stereo = config.data.stereo.every and takes(model).ref_channels > 1
+        self._has_stereo = bool(wants_stereo and sampler.makes_stereo)
+        self.examples = Examples(config, sampler)
 
-    def batch(step: int) -> Batch:
-        stage = curriculum[bisect.bisect_right(config.curriculum.start, step) - 1]
-        rng = np.random.default_rng((_CHOICE, config.seed, step))
-        two = bool(has_stereo and step >= stereo.start and step % stereo.every == 0)
-        oldest = step // config.data.reuse // (stereo.every if two else 1)
-        numbers = oldest + rng.integers(config.data.pool, size=stage.scenes)
-        own_rows = np.split(np.arange(stage.scenes), hosts)[host]
-        samples = round(stage.seconds * SCENE_RATE)
-        examples = [example(int(row), int(numbers[row]), samples, 1 + two) for row in own_rows]
-        bins = sample_bins(rng, stage.scenes, stage.bins, total_bins, config.data.low_bin_bias)
+    def __call__(self, step: int) -> Batch:
+        stage, keys, rng = self._plan(step)
+        self.examples.forget(lambda key: key.number < self._oldest(step, key.channels))
+        if step == stage.start:
+            self.examples.forget(lambda key: key.samples != keys[0].samples)
+        examples = self.examples.get(keys)
+        if self._config.data.workers:
+            later = range(step + 1, step + 1 + _STEPS_AHEAD)
+            self.examples.order(key for ahead in later for key in self._plan(ahead)[1])
+        bias, rows = self._config.data.low_bin_bias, [key.row for key in keys]
+        bins = sample_bins(rng, stage.scenes, stage.bins, self._total_bins, bias)
         headset = rng.random(stage.scenes) < stage.headset_share
-        return make_batch(examples, bins[own_rows], headset[own_rows], stage.loss_power)
+        return make_batch(examples, bins[rows], headset[rows], stage.loss_power)
 
-    return batch
+    def close(self) -> None:
+        self.examples.close()
+
+    def _oldest(self, step: int, channels: int) -> int:
+        data = self._config.data
+        return step // data.reuse // (data.stereo.every if channels > 1 else 1)
+
+    def _plan(self, step: int) -> tuple[Stage, list[Key], np.random.Generator]:
+        config, stereo = self._config, self._config.data.stereo
+        stage = self._stages[bisect.bisect_right(config.curriculum.start, step) - 1]
+        rng = np.random.default_rng((CHOICE, config.seed, step))
+        channels = 1 + (self._has_stereo and step >= stereo.start and step % stereo.every == 0)
+        numbers = self._oldest(step, channels) + rng.integers(config.data.pool, size=stage.scenes)
+        rows = np.split(np.arange(stage.scenes), self._hosts)[self._host].tolist()
+        samples = round(stage.seconds * SCENE_RATE)
+        return stage, [Key(row, int(numbers[row]), samples, channels) for row in rows], rng
 
 
 def validation_scenes(sampler: Sampler, count: int, seconds: float) -> list[Scene]:
     """The same for every seed, so that runs can be compared."""
-    return [sampler((_VALIDATION, number), round(seconds * SCENE_RATE)) for number in range(count)]
+    return [sampler((VALIDATION, number), round(seconds * SCENE_RATE)) for number in range(count)]
 
 
-def prefetch(make: Callable[[int], Batch], steps: Iterable[int], ahead: int = 4) -> Iterator[Batch]:
+def prefetch(
+    make: Callable[[int], Batch], steps: Iterable[int], ahead: int = 4
+) -> Generator[Batch, None, None]:
     with ThreadPoolExecutor(1) as pool:
         queue: collections.deque[Future[Batch]] = collections.deque()
         for step in steps:

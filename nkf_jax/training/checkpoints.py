@@ -36,6 +36,10 @@ def open_checkpoints(workdir: Path) -> Any:
     )
 
 
+def exist(workdir: Path) -> bool:
+    return any(path.name.isdigit() for path in workdir.glob("checkpoints/*"))
+
+
 def save(checkpoints: Any, snapshot: Snapshot) -> None:
     metadata = {"format_version": FORMAT_VERSION}
     checkpoints.save(int(snapshot.train.step), snapshot, force=True, custom_metadata=metadata)

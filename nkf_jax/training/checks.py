@@ -1,18 +1,25 @@
 """Refuses a config that cannot train, before anything is written."""
 
-import functools
-import operator
+import difflib
+import inspect
+import warnings
+from typing import Any
 
 import jax
+from flax import traverse_util
 from ml_collections import ConfigDict
 
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import InputError
+from nkf_jax.files.workdirs import is_free
 from nkf_jax.filters.lookup import make_filter, make_layout
+from nkf_jax.filters.registry import registered
 from nkf_jax.training.batches import Stage, stages
-from nkf_jax.training.defaults import exported_model
-from nkf_jax.training.losses import LOSSES
+from nkf_jax.training.defaults import completed, exported_model
+from nkf_jax.training.losses import find_loss
+from nkf_jax.training.recipes import RECIPES, as_config
 from nkf_jax.training.step import SCANS
+from nkf_jax.training.versions import KEY
 from nkf_jax.weights.limits import check_sizes
 
 _POSITIVE = (
@@ -21,15 +28,39 @@ _POSITIVE = (
     "optimizer.learning_rate", "optimizer.clip_norm", "validation.every",
     "validation.scenes", "validation.seconds",
 )  # fmt: skip
+_MAY_BE_UNUSED = "loss", "noise_start", "data.linear", "distributed"
+
+
+def _flat(config: ConfigDict) -> dict[str, Any]:
+    return traverse_util.flatten_dict(completed(config).to_dict(), sep=".")
+
+
+def _check_keys(config: ConfigDict) -> None:
+    """A key is known if a shipped recipe has it. The model's are checked by its filter."""
+    recipes = [_flat(as_config(name)) for name in RECIPES if name != "adapt"]
+    known, given = {KEY, *(key for recipe in recipes for key in recipe)}, _flat(config)
+    if own_loss := registered("loss", config.loss.name):
+        known |= {f"loss.{name}" for name in inspect.signature(own_loss).parameters}
+    for key in given:
+        if key not in known and not is_free(key, ("model", "after_training")):
+            (nearest,) = difflib.get_close_matches(key, known, 1, 0)
+            message = f"the config key {key} is unknown, and has no effect: did you mean {nearest}?"
+            warnings.warn(message, stacklevel=3)
+    needed = set(recipes[0]).intersection(*recipes) - set(given)
+    if needed := {key for key in needed if not is_free(key, _MAY_BE_UNUSED)}:
+        raise InputError(f"the config has no {min(needed)}")
 
 
 def check_config(config: ConfigDict) -> None:
+    _check_keys(config)
+    settings = _flat(config)
     for key in _POSITIVE:
-        value = functools.reduce(operator.getitem, key.split("."), config)
-        if not value > 0:
-            raise InputError(f"{key} must be above 0, not {value}")
+        if not settings.get(key, 1) > 0:
+            raise InputError(f"{key} must be above 0, not {settings[key]}")
     for key, value in (
         ("seed", config.seed),
+        ("data.workers", config.data.workers),
+        ("data.cache_megabytes", config.data.cache_megabytes),
         ("optimizer.average_steps", config.optimizer.average_steps),
     ):
         if value < 0:
@@ -38,8 +69,11 @@ def check_config(config: ConfigDict) -> None:
         raise InputError("optimizer.warmup_steps must be from 0 to under optimizer.decay_steps")
     if config.backend not in ("auto", *SCANS):
         raise InputError(f"backend must be auto, native or jax, not {config.backend!r}")
-    if config.loss.name not in LOSSES:
-        raise InputError(f"loss.name must be one of {', '.join(LOSSES)}, not {config.loss.name!r}")
+    find_loss(config.loss.name)
+    if not 0 <= config.data.recorded.share <= 1:
+        raise InputError(
+            f"data.recorded.share must be from 0 to 1, not {config.data.recorded.share}"
+        )
     if config.loss.get("segment_frames", 1) < 1:
         raise InputError(f"loss.segment_frames must be above 0, not {config.loss.segment_frames}")
     if trained := set(config.get("after_training", ())) & set(config.model):

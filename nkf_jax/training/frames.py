@@ -1,7 +1,10 @@
 """From a batch of scenes to the frames that one filter runs over."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
@@ -20,14 +23,20 @@ def batch_layout(model: ModelConfig, batch: Batch) -> Layout:
     return layout._replace(frequencies=frequencies, scenes=len(batch.ref))
 
 
-def batch_frames(model: ModelConfig, batch: Batch) -> tuple[Frame, Wanted]:
+def batch_frames(
+    model: ModelConfig, batch: Batch, mesh: Mesh | None = None
+) -> tuple[Frame, Wanted]:
     """Every array has the frames on its first axis."""
     layout = make_layout(model, ref_channels=batch.ref.shape[1])
     mic = batch.near + batch.echo * ~batch.headset[:, None]
-    # With no echo to find, the aligner gives no verdict.
-    moved = batch.cues.moved * jnp.maximum(~batch.headset[:, None], batch.cues.caution)
+    # With no echo to find, the aligner gives no estimate.
+    moved = batch.cues.moved * jnp.maximum(~batch.headset[:, None], batch.cues.delay_uncertain)
     cues = jax.tree.map(jnp.transpose, batch.cues._replace(moved=moved))
-    marks = jnp.broadcast_to(batch.headset, cues.caution.shape), batch.talking.T, cues.caution > 0
+    marks = (
+        jnp.broadcast_to(batch.headset, cues.delay_uncertain.shape),
+        batch.talking.T,
+        cues.delay_uncertain > 0,
+    )
     if not layout.bins:
         ref, mic, near = (_blocks(x, layout.hop) for x in (batch.ref[:, 0], mic, batch.near))
         return Frame(ref, mic, cues), Wanted(near, *(mark[..., None] for mark in marks))
@@ -42,7 +51,12 @@ def batch_frames(model: ModelConfig, batch: Batch) -> tuple[Frame, Wanted]:
         return spectra.map(pick)
 
     signals = batch.ref if layout.ref_channels > 1 else batch.ref[:, 0], mic, batch.near
-    played, heard, kept = (stft(x, layout.window, layout.hop) for x in signals)
+    transform = functools.partial(stft, window=layout.window, hop=layout.hop)
+    if mesh and mesh.size > 1:
+        # XLA cannot split an FFT, and would gather every scene on every device.
+        by_scene = PartitionSpec(*mesh.axis_names)
+        transform = jax.shard_map(transform, mesh=mesh, in_specs=by_scene, out_specs=by_scene)
+    played, heard, kept = map(transform, signals)
     frames = Frame(sampled(played), sampled(heard), cues)
     if survey := make_filter(model, layout).survey:
         surveys = jax.vmap(jax.vmap(survey, -2), out_axes=-2)(Frame(played, heard))

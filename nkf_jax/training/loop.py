@@ -4,62 +4,85 @@ import contextlib
 import functools
 import sys
 import time
-from collections.abc import Callable
-from importlib import metadata
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from flax import traverse_util
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
 from nkf_jax.backends.c.compiler import can_build
+from nkf_jax.backends.errors import BuildError
 from nkf_jax.backends.jax.options import compiler_options
 from nkf_jax.data.sampler import make_samplers
+from nkf_jax.data.scenes import SceneSource
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
 from nkf_jax.filters.protocol import Params, count_values
-from nkf_jax.training import checkpoints
+from nkf_jax.training import checkpoints, versions
 from nkf_jax.training import mesh as meshes
-from nkf_jax.training.batches import Batch, make_batches, prefetch
+from nkf_jax.training.batches import Batch, Batches, prefetch
 from nkf_jax.training.checkpoints import Best, Snapshot
 from nkf_jax.training.checks import check_config
-from nkf_jax.training.defaults import completed, exported_model, with_defaults
-from nkf_jax.training.first_release import as_begun
-from nkf_jax.training.journal import Journal
+from nkf_jax.training.defaults import FREE_KEYS, completed, with_defaults
+from nkf_jax.training.journal import Journal, OnValidation
 from nkf_jax.training.step import StepMetrics, init_state
 from nkf_jax.training.validation import make_validator
-from nkf_jax.weights import archive
-from nkf_jax.weights.find import WORKDIR_NAME
-
-FREE_KEYS = ("steps", "distributed", "backend", "after_training")
-"""What may differ when a run resumes."""
+from nkf_jax.training.weights_file import ORIGIN_NAME, WeightsFile, starting_point
 
 
-def train(config: ConfigDict, workdir: Path) -> None:
+def train(
+    config: ConfigDict,
+    workdir: Path,
+    scenes: Any = None,
+    on_validation: OnValidation | None = None,
+) -> None:
+    if scenes is not None and not callable(scenes):
+        raise InputError(f"scenes must be a function, not {type(scenes).__name__}")
     config, stored = completed(config), workdir / workdirs.CONFIG_NAME
-    if stored.exists() and (old := as_begun(config, workdirs.read_json(stored))):
-        print(
-            f"notice: {workdir} holds a run of an older config, which goes on as it began",
-            file=sys.stderr,
-        )
+    config.scenes = getattr(scenes, "__name__", type(scenes).__name__) if scenes else ""
+    version = (
+        versions.stored_version(workdirs.read_json(stored)) if stored.exists() else versions.CURRENT
+    )
+    if stored.exists() and (old := versions.as_begun(config, workdirs.read_json(stored))):
+        print(f"notice: {workdir} goes on with its recipe of release 0.{version}", file=sys.stderr)
         config = old
-    meshes.join_hosts(config.distributed)
+    config[versions.KEY] = version
+    if "distributed" in config:
+        meshes.join_hosts(config.distributed)
     check_config(config)
-    settings = workdirs.plain(config)
-    config.backend = _chosen_backend(config.backend)
+    settings, wanted = workdirs.plain(config), config.backend
+    config.backend = _chosen_backend(wanted)
+    try:
+        _train(config, settings, workdir, scenes, on_validation)
+    except BuildError as error:
+        if wanted != "auto":
+            raise
+        print(f"notice: training on JAX, since {error}", file=sys.stderr)
+        config.backend = "jax"
+        _train(config, settings, workdir, scenes, on_validation)
+
+
+def _train(
+    config: ConfigDict,
+    settings: dict[str, Any],
+    workdir: Path,
+    scenes: SceneSource | None,
+    on_validation: OnValidation | None,
+) -> None:
     leader = jax.process_index() == 0
-    state = jax.jit(
-        functools.partial(init_state, config), compiler_options=compiler_options(True)
-    )()
+    begin = jax.jit(functools.partial(init_state, config), compiler_options=compiler_options(True))
+    state, origin = begin(), None
     if not count_values(state.params):
         raise InputError(f"model.filter: {config.model.filter} has nothing to train")
-    training, validation = make_samplers(config.data)
+    if config.init_from and not checkpoints.exist(workdir):
+        params, origin = starting_point(config, state.params)
+        state = begin(params)
+    training, validation = make_samplers(config.data, scenes)
     validate = make_validator(config, validation)
-    batches = make_batches(config, training, jax.process_index(), jax.process_count())
-    if leader and not config.data.speech:
+    if leader and not (config.data.speech or scenes):
         print("data.speech is empty: training on the built-in speech-like signals", file=sys.stderr)
 
     with contextlib.ExitStack() as stack:
@@ -73,19 +96,35 @@ def train(config: ConfigDict, workdir: Path) -> None:
         start = int(snapshot.train.step)
         if start > config.steps:
             raise InputError(f"{workdir} is already at step {start}, past steps={config.steps}")
-        journal = None
+        journal = weights = None
         if leader:
+            weights = WeightsFile(config, workdir, snapshot.best)
             workdirs.write_json(workdir / workdirs.CONFIG_NAME, settings)
-            journal = stack.enter_context(contextlib.closing(Journal(workdir, start)))
+            if origin:
+                workdirs.write_json(workdir / ORIGIN_NAME, origin)
             # A kill can fall between a checkpoint and its export.
-            _export(config, snapshot.best, workdir)
+            weights.write(snapshot.best)
+            journal = stack.enter_context(
+                contextlib.closing(Journal(workdir, start, on_validation))
+            )
 
         def keep(snapshot: Snapshot) -> None:
             checkpoints.save(store, snapshot)
-            if leader:
-                _export(config, snapshot.best, workdir)
+            if weights:
+                weights.write(snapshot.best)
 
-        _run(config, snapshot, mesh, batches, validate, keep, journal)
+        batches = Batches(config, training, jax.process_index(), jax.process_count())
+        stack.callback(batches.close)
+        feed = prefetch(batches, range(start, config.steps))
+        _run(
+            config,
+            snapshot,
+            mesh,
+            stack.enter_context(contextlib.closing(feed)),
+            validate,
+            keep,
+            journal,
+        )
 
 
 def _chosen_backend(wanted: str) -> str:
@@ -99,7 +138,7 @@ def _run(
     config: ConfigDict,
     snapshot: Snapshot,
     mesh: jax.sharding.Mesh,
-    batches: Callable[[int], Batch],
+    feed: Iterator[Batch],
     validate: Callable[[Params], dict[str, float]],
     keep: Callable[[Snapshot], None],
     journal: Journal | None,
@@ -107,7 +146,6 @@ def _run(
     state, best = snapshot
     start = int(state.step)
     step_function = meshes.compile_step(config, mesh)
-    feed = prefetch(batches, range(start, config.steps))
     if start == 0 and journal:
         journal.write(0, validate(jax.device_get(state.params)))
     recent: list[StepMetrics] = []
@@ -160,26 +198,3 @@ def _averages(recent: list[StepMetrics]) -> dict[str, float]:
     finite = [(float(m.loss), float(m.gradient_norm)) for m in recent if m.finite]
     loss, norm = np.mean(finite or [(np.nan, np.nan)], axis=0)
     return {"loss": float(loss), "gradient_norm": float(norm)}
-
-
-def _export(config: ConfigDict, best: Best, workdir: Path) -> None:
-    if not np.isfinite(float(best.loss)):
-        return
-    settings = workdirs.plain(config)
-    del settings["distributed"]
-    provenance = {
-        "config": traverse_util.path_aware_map(_without_folders, settings),
-        "step": int(best.step),
-        "validation_loss": float(best.loss),
-        "versions": {name: metadata.version(name) for name in ("jax", "flax", "optax")},
-    }
-    model = archive.Model(exported_model(config), jax.device_get(best.params), provenance)
-    archive.save(workdir / WORKDIR_NAME, model)
-
-
-def _without_folders(key: tuple[Any, ...], value: Any) -> Any:
-    """Weights get shared, so they name their data without saying where it was kept."""
-    if isinstance(value, list):
-        return [_without_folders(key, item) for item in value]
-    is_data = key[0] == "data" and isinstance(value, str) and value
-    return "/".join(part for part in Path(value).parts[-2:] if part != "/") if is_data else value

@@ -3,8 +3,9 @@
 For a filter on plain samples, the shape is (frames, scenes, samples).
 """
 
+import inspect
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.errors import InputError
 from nkf_jax.filters.protocol import Output, Sound
+from nkf_jax.filters.registry import UnregisteredError, check_settings, registered
 
 
 class Wanted(NamedTuple, Generic[Sound]):
@@ -96,8 +99,42 @@ def output_loss(
     return jnp.mean(jnp.log(_power(output.filtered).mean(axis=(0, -1)) + config.floor))
 
 
-LOSSES: dict[str, Callable[[Output, Wanted, Float[Array, ""], ConfigDict], Float[Array, ""]]] = {
+Loss = Callable[[Output, Wanted, Float[Array, ""], ConfigDict], Float[Array, ""]]
+_BUILT_IN: dict[str, Loss] = {
     "echo": echo_loss,
     "suppression": suppression_loss,
     "output": output_loss,
 }
+
+
+def _own_loss(name: str, function: Callable[..., Any]) -> Loss:
+    """`function(out, near, ...)` is given whatever else it names."""
+    asked = list(inspect.signature(function).parameters)[2:]
+
+    def plain(sound: Planes | Array) -> Array:
+        return sound.to_complex() if isinstance(sound, Planes) else sound
+
+    def loss(
+        output: Output, wanted: Wanted, power: Float[Array, ""], config: ConfigDict
+    ) -> Float[Array, ""]:
+        offered = config.to_dict() | {
+            "filtered": plain(output.filtered), "talking": wanted.talking, "power": power,
+        }  # fmt: skip
+        signals = plain(output.suppressed), plain(wanted.near)
+        settings = {key: offered[key] for key in asked if key in offered}
+        check_settings(name, function, signals, settings)
+        value = jnp.asarray(function(*signals, **settings))
+        if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
+            got = f"{value.dtype}{list(value.shape)}"
+            raise InputError(f"the loss {name!r} must give one real number, not {got}")
+        return value
+
+    return loss
+
+
+def find_loss(name: str) -> Loss:
+    if function := registered("loss", name):
+        return _own_loss(name, function)
+    if name not in _BUILT_IN:
+        raise InputError(f"loss.name: {UnregisteredError('loss', name)}")
+    return _BUILT_IN[name]

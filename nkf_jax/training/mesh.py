@@ -59,7 +59,7 @@ def compile_step(
     config: ConfigDict, mesh: Mesh
 ) -> Callable[[TrainState, Batch], tuple[TrainState, StepMetrics]]:
     return jax.jit(
-        functools.partial(train_step, config),
+        functools.partial(train_step, config, mesh=mesh),
         out_shardings=NamedSharding(mesh, PartitionSpec()),
         compiler_options=compiler_options(config.quick_compile),
     )

@@ -7,6 +7,7 @@ since a top-level package of so common a name would clash with users' own.
 import builtins
 import functools
 import types
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,10 @@ from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
 
+RECIPES = (
+    "default", "realtime", "default_1", "paper", "paper_text", "paper_literal", "meta_af",
+    "accelerator", "adapt", "smoke",
+)  # fmt: skip
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -39,13 +44,30 @@ def _module(name: str) -> types.ModuleType:
     return module
 
 
+def _changed(changes: Mapping[str, Any]) -> ConfigDict:
+    if "base" not in changes:
+        raise InputError('config: a dict needs a "base", such as "smoke"')
+    settings = as_config(changes["base"]).to_dict()
+    for key, value in changes.items():
+        *parents, name = key.split(".")
+        section = settings
+        for parent in parents:
+            if not isinstance(section := section.setdefault(parent, {}), dict):
+                raise InputError(f"config: cannot set {key}, since {parent} has no keys")
+        section[name] = value
+    del settings["base"]
+    return ConfigDict(settings)
+
+
 def as_config(config: Any) -> ConfigDict:
     if isinstance(config, ConfigDict):
         return config
+    if isinstance(config, Mapping):
+        return _changed(config)
     if not isinstance(config, str):
-        raise InputError(f"config must be a ConfigDict or a name, not {type(config).__name__}")
-    names = [path.stem for path in sorted(configs_folder().glob("[!_]*.py"))]
-    recipes = [name for name in names if "optimizer" in _module(name).get_config()]
-    if (name := config.replace("-", "_")) not in recipes:
-        raise InputError(f"unknown config {config!r}: give one of {', '.join(recipes)}")
+        raise InputError(
+            f"config must be a ConfigDict, a name or a dict, not {type(config).__name__}"
+        )
+    if (name := config.replace("-", "_")) not in RECIPES:
+        raise InputError(f"unknown config {config!r}: give one of {', '.join(RECIPES)}")
     return _module(name).get_config()

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.c.scan import native_scan
+from nkf_jax.backends.c.training_ffi import native_scan
 from nkf_jax.backends.jax.lanes import in_lanes
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
@@ -21,7 +22,7 @@ from nkf_jax.filters.protocol import Filter, Frame, Params, State, choose, scan
 from nkf_jax.training.averaging import Average, averaging
 from nkf_jax.training.batches import Batch
 from nkf_jax.training.frames import batch_frames, batch_layout
-from nkf_jax.training.losses import LOSSES, Wanted
+from nkf_jax.training.losses import Wanted, find_loss
 
 SCANS: dict[str, Callable[..., Any]] = {"jax": scan, "native": native_scan}
 
@@ -77,9 +78,9 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
     )
 
 
-def init_state(config: ConfigDict) -> TrainState:
+def init_state(config: ConfigDict, params: Params | None = None) -> TrainState:
     filter_ = make_filter(config.model.to_dict(), make_layout(config.model.to_dict()))
-    params = filter_.init_params(jax.random.key(config.seed))
+    params = params or filter_.init_params(jax.random.key(config.seed))
     zero = jnp.zeros((), jnp.int32)
     return TrainState(zero, params, make_optimizer(config.optimizer).init(params), zero)
 
@@ -90,19 +91,27 @@ def limit_backward(filter_: Filter, limit: float) -> Filter:
     One bin on the edge of stability can otherwise outweigh the whole batch a million times over.
     """
 
+    def clip(gradient: Any) -> Any:
+        return (
+            gradient if gradient.dtype == jax.dtypes.float0 else jnp.clip(gradient, -limit, limit)
+        )
+
     @jax.custom_vjp
     def clipped(state: State) -> State:
         return state
 
     clipped.defvjp(
         lambda state: (state, None),
-        lambda _, gradient: (jax.tree.map(lambda g: jnp.clip(g, -limit, limit), gradient),),
+        lambda _, gradient: (jax.tree.map(clip, gradient),),
     )
     return filter_._replace(step=lambda p, state, frame: filter_.step(p, clipped(state), frame))
 
 
 def _training_filter(config: ConfigDict, layout: Layout) -> Filter:
-    filter_ = make_filter(config.model.to_dict(), layout._replace(over_bins=in_lanes))
+    layout = layout._replace(over_bins=in_lanes)
+    if config.optimizer.stop_gradients:
+        layout = layout._replace(detach=lax.stop_gradient)
+    filter_ = make_filter(config.model.to_dict(), layout)
     if config.backend == "jax":
         # Computing a frame again costs less than storing every value within it.
         filter_ = filter_._replace(step=jax.checkpoint(filter_.step, prevent_cse=False))
@@ -137,7 +146,7 @@ def _loss(
     piece: tuple[Frame, Wanted],
 ) -> tuple[Float[Array, ""], State]:
     state, output = SCANS[config.backend](filter_, params, state, piece[0])
-    return LOSSES[config.loss.name](output, piece[1], power, config.loss), state
+    return find_loss(config.loss.name)(output, piece[1], power, config.loss), state
 
 
 def batch_loss(config: ConfigDict, params: Params, batch: Batch) -> Float[Array, ""]:
@@ -164,7 +173,7 @@ def _update(
 
 
 def train_step(
-    config: ConfigDict, state: TrainState, batch: Batch
+    config: ConfigDict, state: TrainState, batch: Batch, mesh: Mesh | None = None
 ) -> tuple[TrainState, StepMetrics]:
     """Cuts the scenes into `updates_per_step` pieces, and updates the weights after each.
 
@@ -186,7 +195,7 @@ def train_step(
     key = jax.random.fold_in(jax.random.key(config.seed), state.step)
     pieces = jax.tree.map(
         lambda x: x[: len(x) // count * count].reshape(count, -1, *x.shape[1:]),
-        batch_frames(model, batch),
+        batch_frames(model, batch, mesh),
     )
     first = _noisy_start(config.noise_start, filter_, layout.bins, key)
     (state, _), each = lax.scan(learn, (state, first), pieces)

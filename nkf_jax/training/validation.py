@@ -16,11 +16,11 @@ from nkf_jax.filters.protocol import Params
 from nkf_jax.pipeline.hop import run_whole
 from nkf_jax.training.batches import (
     make_batch,
-    make_example,
     sample_bins,
     stages,
     validation_scenes,
 )
+from nkf_jax.training.examples import make_example
 from nkf_jax.training.step import SCANS, batch_loss
 
 LOSS_BINS = 128

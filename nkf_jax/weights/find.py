@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.filters.registry import registered, revision
 
 ModelName = str | os.PathLike[str]
 
-SHIPPED = ("default", "realtime", "default-1", "paper", "meta-af")
+SHIPPED = ("default", "realtime", "default-1", "paper", "paper-text", "paper-literal", "meta-af")
 CLASSICAL: dict[str, dict[str, Any]] = {
     "tfdkf": {"filter": "tfdkf", "window": 1024, "hop": 256},
     "pfdkf": {"filter": "pfdkf", "hop": 256},
@@ -25,7 +26,9 @@ class ModelFile(NamedTuple):
 
     name: str
     data: bytes | None
-    """None for a classical filter."""
+    """None for a filter that has no weights."""
+    revision: int = 0
+    """Of the registered code."""
 
 
 def find_model(model: ModelName) -> ModelFile:
@@ -33,6 +36,8 @@ def find_model(model: ModelName) -> ModelFile:
         raise InputError(f"model must be a name or a path, not {type(model).__name__}")
     if isinstance(model, str) and model in CLASSICAL:
         return ModelFile(model, None)
+    if registered("filter", model) and model not in SHIPPED and not os.path.exists(model):
+        return ModelFile(str(model), None, revision())
     path = Path(model)
     if model in SHIPPED:
         path = Path(__file__).with_name(f"{model}.npz")
@@ -45,6 +50,6 @@ def find_model(model: ModelName) -> ModelFile:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path}: is over {MAX_BYTES >> 20} MB: not a weights file")
-        return ModelFile(str(path), path.read_bytes())
+        return ModelFile(str(path), path.read_bytes(), 0 if model in SHIPPED else revision())
     except OSError as error:
         raise InputError(f"{path}: cannot read: {first_line(error)}") from error

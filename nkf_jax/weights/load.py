@@ -10,7 +10,8 @@ import numpy as np
 from flax import traverse_util
 
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.filters.lookup import make_filter, make_layout
+from nkf_jax.filters.lookup import ModelConfig, canonical, make_filter, make_layout
+from nkf_jax.filters.registry import UnregisteredError, uses_registered
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model
 from nkf_jax.weights.find import CLASSICAL, MAX_BYTES, ModelFile, ModelName, find_model
@@ -41,15 +42,23 @@ def _described(params: Any) -> dict[str, str]:
     return {name: f"{value.dtype}{list(value.shape)}" for name, value in flat.items()}
 
 
-def _check(model: Model) -> None:
+def _wanted_params(config: ModelConfig) -> dict[str, str]:
+    filter_ = make_filter(config, make_layout(config))
+    wanted = jax.eval_shape(lambda: filter_.init_params(jax.random.key(0)))
+    # Under `jax_enable_x64`, a model's own parameters start wider than those of any file.
+    return {
+        k: v.replace("float64", "float32").replace("complex128", "complex64")
+        for k, v in _described(wanted).items()
+    }
+
+
+def check_model(model: Model) -> None:
     if not all(np.isfinite(values).all() for values in jax.tree.leaves(model.params)):
         raise InputError("values are not finite 32-bit numbers")
     check_sizes(model.config)
     if "filter" not in model.config or "hop" not in model.config:
         raise InputError("its model has no filter or no hop")
-    filter_ = make_filter(model.config, make_layout(model.config))
-    wanted = _described(jax.eval_shape(lambda: filter_.init_params(jax.random.key(0))))
-    given = _described(model.params)
+    wanted, given = _wanted_params(model.config), _described(model.params)
     for name in sorted(wanted.keys() | given.keys()):
         if wanted.get(name) != given.get(name):
             raise InputError(
@@ -58,16 +67,27 @@ def _check(model: Model) -> None:
             )
 
 
+def _without_weights(name: str) -> Model:
+    """A registered filter gets the paper's STFT."""
+    config = CLASSICAL.get(name, {"filter": name, "window": 1024, "hop": 256})
+    if _wanted_params(config):
+        raise InputError(f"the filter {name!r} has parameters: train it, and give its workdir")
+    return Model(config, {}, {})
+
+
 @functools.lru_cache(maxsize=16)
 def open_model(file: ModelFile) -> Model:
     if file.data is None:
-        return Model(CLASSICAL[file.name], {}, {})
+        return _without_weights(file.name)
     model = _read(file.name, file.data)
     try:
-        _check(model)
+        check_model(model)
+    except UnregisteredError as error:
+        raise InputError(f"{file.name}: {error}") from error
     except InputError as error:
-        raise InputError(f"{file.name}: damaged weights file: {error}") from error
-    return model
+        kind = "made for other code" if uses_registered(model.config) else "damaged weights file"
+        raise InputError(f"{file.name}: {kind}: {error}") from error
+    return model._replace(config=canonical(model.config))
 
 
 def load_model(model: ModelName) -> Model:

@@ -14,7 +14,7 @@ from nkf_jax.data.simulator import Sources, device_scene
 from nkf_jax.data.synthetic import coloured_noise, music_like, speech_like
 from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
-from nkf_jax.training.batches import make_batches
+from nkf_jax.training.batches import Batches
 from nkf_jax.training.defaults import completed
 
 SOURCES = Sources(
@@ -125,11 +125,11 @@ def test_a_live_scene_is_misaligned_until_its_verdict(seed):
     scene, cues = as_heard_live(
         np.random.default_rng(seed), make_scene(ramp, ramp, 0 * ramp), 256, config
     )
-    verdict = np.flatnonzero(cues.moved)[-1]
+    estimate = np.flatnonzero(cues.moved)[-1]
     assert scene.ref[0] > 160
-    np.testing.assert_array_equal(scene.ref[256 * verdict :], ramp[256 * verdict :])
-    assert cues.caution[:verdict].any()
-    assert not cues.caution[verdict:].any()
+    np.testing.assert_array_equal(scene.ref[256 * estimate :], ramp[256 * estimate :])
+    assert cues.delay_uncertain[:estimate].any()
+    assert not cues.delay_uncertain[estimate:].any()
 
 
 def test_linear_scenes_can_have_music_at_the_near_end():
@@ -163,8 +163,8 @@ def test_device_scenes_are_finite_seeded_and_level(seed):
 def test_hosts_make_disjoint_shares_of_one_batch():
     config = completed(smoke.get_config())
     sampler = make_samplers(config.data)[0]
-    whole = make_batches(config, sampler)(33)
-    shares = [make_batches(config, sampler, host, 2)(33) for host in range(2)]
+    whole = Batches(config, sampler)(33)
+    shares = [Batches(config, sampler, host, 2)(33) for host in range(2)]
     np.testing.assert_array_equal(np.concatenate([s.echo for s in shares]), whole.echo)
     np.testing.assert_array_equal(np.concatenate([s.bins for s in shares]), whole.bins)
     assert len({row.tobytes() for row in whole.ref}) == 8

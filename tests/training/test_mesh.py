@@ -10,7 +10,7 @@ from configs import default, paper, smoke
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.filters.lookup import make_layout
 from nkf_jax.pipeline.hop import run_whole
-from nkf_jax.training.batches import make_batches
+from nkf_jax.training.batches import Batches
 from nkf_jax.training.defaults import completed
 from nkf_jax.training.step import init_state, train_step
 from tests.helpers import curve, finish, run, start
@@ -57,6 +57,7 @@ def on_two_processes(workdir, steps):
             process.kill()
 
 
+@pytest.mark.slow
 def test_topologies_agree_and_resume_each_other(tmp_path):
     ways = on_one_device, on_four_devices, on_two_processes
     for number, way in enumerate(ways):
@@ -93,7 +94,7 @@ def test_training_and_cancelling_lower_for_accelerators(module):
     config = completed(module.get_config())
     config.update(backend="jax", curriculum=smoke.get_config().curriculum)
     state, model = jax.eval_shape(functools.partial(init_state, config)), config.model.to_dict()
-    batch = make_batches(config, make_samplers(config.data)[0])(0)
+    batch = Batches(config, make_samplers(config.data)[0])(0)
     cancel = functools.partial(run_whole, model, make_layout(model), True)
     for function, inputs in (
         (functools.partial(train_step, config), (state, batch)),
@@ -104,3 +105,24 @@ def test_training_and_cancelling_lower_for_accelerators(module):
         ).mlir_module()
         assert "stablehlo.while" in text
         assert "f64>" not in text
+
+
+def test_no_device_gathers_the_other_devices_scenes():
+    script = """
+import re, jax, numpy as np
+from nkf_jax.data.sampler import make_samplers
+from nkf_jax.training import mesh as meshes
+from nkf_jax.training.batches import Batches
+from nkf_jax.training.defaults import completed
+from nkf_jax.training.recipes import as_config
+from nkf_jax.training.step import init_state
+config, mesh = completed(as_config("smoke")), meshes.data_mesh()
+batch = meshes.shard_batch(mesh, Batches(config, make_samplers(config.data)[0])(0))
+state = jax.eval_shape(lambda: init_state(config))
+text = meshes.compile_step(config, mesh).lower(state, batch).compile().as_text()
+assert "all-reduce" in text
+gathered = re.findall(r"\\[([\\d,]+)\\]\\S* all-gather", text)
+print(max((np.prod([*map(int, shape.split(","))]) for shape in gathered), default=0))
+"""
+    # One scene has 4,000 samples.
+    assert int(run("-c", script, env=FOUR_DEVICES)[0]) < 4000

@@ -1,13 +1,16 @@
 import csv
 import sys
 
+import numpy as np
 import pytest
 
 from configs.sweeps import smoke
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
-from nkf_jax.training.sweep import sweep, trials
-from tests.helpers import kill_when, run
+from nkf_jax.training.sweeps import run as worker
+from nkf_jax.training.sweeps.run import sweep
+from nkf_jax.training.sweeps.space import Space
+from tests.helpers import finish, kill_when, run, start
 
 COMMAND = "-m", "experiments.sweep", "--config=configs/sweeps/smoke.py", "--workdir"
 
@@ -54,8 +57,8 @@ def test_grid_random_and_seeds_combine():
     config = smoke.get_config()
     config.random = (("loss.floor", "log_uniform", 1e-6, 1e-3), ("model.taps", "choice", 2, 3))
     config.update(samples=5, seeds=(0, 1))
-    plan = trials(config)
-    assert plan == trials(config)
+    plan, again = ([*map(x.overrides, x.fixed)] for x in (Space(config), Space(config)))
+    assert plan == again
     assert len({tuple(trial.values()) for trial in plan}) == 2 * 5 * 2
     assert all(1e-6 <= trial["loss.floor"] <= 1e-3 for trial in plan)
 
@@ -82,3 +85,67 @@ def test_a_sweep_that_the_first_release_began_keeps_its_values(tmp_path):
     assert (
         workdirs.read_json(tmp_path / "config.json")["base"]["optimizer"]["learning_rate"] == 3e-3
     )
+
+
+def trained_steps(folder):
+    return [record["step"] for record in workdirs.read_records(folder / "metrics.jsonl")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hosts", ["one", "two"])
+def test_two_workers_finish_although_one_is_killed(tmp_path, hosts):
+    """Two hosts share only a database, and each has a workdir of the same name."""
+    (tmp_path / "sweep.py").write_text("""
+from configs.sweeps import smoke
+def get_config():
+    config = smoke.get_config()
+    config.base.update(steps=500, checkpoint_every=100, log_every=100)
+    config.update(grace_seconds=6.0)
+    return config
+""")
+    folders = [tmp_path / (name if hosts == "two" else "a") / "run" for name in "ab"]
+    flags = [f"--storage=sqlite:///{tmp_path}/study.db"] * (hosts == "two")
+    doomed, other = (
+        (*COMMAND[:2], f"--config={tmp_path}/sweep.py", "--workdir", x, *flags) for x in folders
+    )
+    survivor = []
+
+    def in_mid_trial():
+        if not survivor and (folders[0] / "trial_000").exists():
+            survivor.append(start(*other))
+        return (folders[0] / "trial_000" / "checkpoints" / "100").exists()
+
+    try:
+        kill_when(in_mid_trial, *doomed)
+        assert not (folders[0] / "trial_000" / "result.json").exists()
+        log = finish(survivor[0])[1]
+    finally:
+        for process in survivor:
+            process.kill()
+    assert [row["status"] for row in results(folders[1])] == ["done", "done"]
+    assert log.count("trial 0 of") == log.count("trial 1 of") == 1
+    for trial in folders[1].glob("trial_*"):
+        assert trained_steps(trial).count(500) == 1
+
+
+def test_a_bayesian_search_closes_in_and_prunes_from_the_curve(tmp_path, monkeypatch):
+    def quick_train(config, folder, study, trial):
+        score = -abs(np.log10(config.optimizer.learning_rate) + 3)
+        return {"status": "done", "validation_erle": float(score)}
+
+    config = smoke.get_config()
+    config.update(grid=(), search="bayesian", samples=40)
+    config.random = (("optimizer.learning_rate", "log_uniform", 1e-7, 1.0),)
+    with monkeypatch.context() as patch:
+        patch.setattr(worker, "_train", quick_train)
+        patch.setitem(sys.modules, "matplotlib.figure", None)
+        sweep(config, tmp_path / "search")
+    scores = [float(row["validation_erle"]) for row in results(tmp_path / "search")]
+    # Drawn at random, the median would be -1.75.
+    assert np.median(scores[15:]) > -0.9
+
+    config = smoke.get_config()
+    config.update(grid=(("optimizer.learning_rate", (1e-2, 1.5e-2, 1e-6)),), pruner="median")
+    sweep(config, tmp_path / "pruned")
+    assert [row["status"] for row in results(tmp_path / "pruned")] == ["done", "done", "pruned"]
+    assert trained_steps(tmp_path / "pruned" / "trial_002")[-1] == 60

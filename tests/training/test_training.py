@@ -16,7 +16,7 @@ from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
 from nkf_jax.filters.protocol import Filter, Frame, scan
 from nkf_jax.training import losses
-from nkf_jax.training.batches import make_batches
+from nkf_jax.training.batches import Batches
 from nkf_jax.training.defaults import completed
 from nkf_jax.training.step import TrainState, init_state, limit_backward, make_optimizer, train_step
 from nkf_jax.weights.load import load_model
@@ -39,7 +39,7 @@ def test_the_smoke_config_learns_and_fills_its_workdir(finished):
     assert curve(finished, "skipped_steps")[180] == 0
     assert workdirs.read_json(finished / "config.json") == workdirs.plain(
         completed(smoke.get_config())
-    )
+    ) | {"config_version": 3}
     assert any((finished / "tensorboard").iterdir())
     assert load_model(finished).provenance["validation_loss"] == min(loss[s] for s in loss if s)
     ref, echo, _, _ = scene(1)
@@ -161,7 +161,7 @@ def prepare(config, backend="jax"):
     config.curriculum = smoke.get_config().curriculum
     config.data.linear.rooms = ("decaying",)
     step = quick_jit(functools.partial(train_step, config))
-    batch = make_batches(config, make_samplers(config.data)[0])(0)
+    batch = Batches(config, make_samplers(config.data)[0])(0)
     return step, quick_jit(functools.partial(init_state, config))(), batch
 
 

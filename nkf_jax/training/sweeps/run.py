@@ -1,147 +1,169 @@
-"""Trains many variations of one config, each in a workdir of its own."""
+"""One worker of a sweep. Any number may run at once."""
 
-import itertools
+import hashlib
 import json
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
-import filelock
-import numpy as np
 from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.files import markup, plotting, workdirs
-from nkf_jax.files.storage import make_folder, write_text
+from nkf_jax.files import workdirs
+from nkf_jax.files.storage import make_folder
 from nkf_jax.filters.protocol import count_values
-from nkf_jax.training import journal
-from nkf_jax.training.defaults import completed, with_defaults
-from nkf_jax.training.first_release import as_begun
+from nkf_jax.training import journal, versions
+from nkf_jax.training.defaults import with_defaults
 from nkf_jax.training.loop import train
+from nkf_jax.training.sweeps.results import COLUMNS, summarise
+from nkf_jax.training.sweeps.space import Space, trial_config
+from nkf_jax.training.sweeps.study import METRICS, Study
 from nkf_jax.weights.load import load_model
 
-Overrides = dict[str, Any]
 _RESULT = "result.json"
-_COLUMNS = ("status", "parameters", "step", "validation_loss", "validation_erle", "error")
+_STATES = {"done": "COMPLETE", "pruned": "PRUNED"}
+_POLL_SECONDS = 1.0
+_MOST_DEATHS = 3
+"""In a row, as this worker sees them. A trial may itself be what kills its workers."""
 
 
-def _draw(rng: np.random.Generator, key: str, kind: str, *values: Any) -> Any:
-    if kind == "choice" and values:
-        return values[rng.integers(len(values))]
-    if kind == "uniform" and len(values) == 2:
-        return float(rng.uniform(*values))
-    if kind == "log_uniform" and len(values) == 2 and min(values) > 0:
-        return float(np.exp(rng.uniform(*np.log(values))))
-    raise InputError(f"random: {key} needs choice and values, or uniform or log_uniform and bounds")
+def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
+    base = with_defaults(settings.get("base", {}))
+    base.pop(versions.KEY, None)
+    return settings | {"base": base}
 
 
-def trials(config: ConfigDict) -> list[Overrides]:
-    """Every variant, grid point, random draw and seed, combined, in a fixed order."""
-    rng = np.random.default_rng(config.get("search_seed", 0))
-    random = config.get("random", ())
-    axes: list[list[Overrides]] = [
-        [dict(variant) for variant in config.get("variants", ())] or [{}],
-        *([{key: value} for value in values] for key, values in config.get("grid", ())),
-        [
-            {key: _draw(rng, key, *rule) for key, *rule in random}
-            for _ in range(config.get("samples", 1) if random else 1)
-        ],
-        [{"seed": seed} for seed in config.get("seeds", (config.base.seed,))],
-    ]
-    return [{k: v for part in parts for k, v in part.items()} for parts in itertools.product(*axes)]
+def prepare(
+    config: ConfigDict, workdir: Path, index: int | None = None
+) -> tuple[ConfigDict, Space]:
+    """Checks the sweep, and ties the workdir to it."""
+    path, version = workdir / workdirs.CONFIG_NAME, versions.CURRENT
+    if path.exists():
+        stored = workdirs.read_json(path).get("base", {})
+        version = versions.stored_version(stored)
+        if old := versions.as_begun(config.base, stored):
+            config = ConfigDict(config.to_dict() | {"base": old})
+    space = Space(config)
+    if index is not None and not 0 <= index < len(space.fixed):
+        raise InputError(f"--index must be from 0 to {len(space.fixed) - 1}, not {index}")
+    settings = workdirs.plain(config)
+    workdirs.require_same(path, _comparable(settings), ["grace_seconds"], _comparable)
+    settings["base"][versions.KEY] = version
+    workdirs.write_json(make_folder(workdir) / path.name, settings)
+    return config, space
 
 
-def trial_config(base: ConfigDict, overrides: Overrides) -> ConfigDict:
-    config = completed(base).lock()
-    for key, value in overrides.items():
-        try:
-            config.update_from_flattened_dict({key: value})
-        except (KeyError, AttributeError, TypeError) as error:
-            raise InputError(
-                f"sweep: cannot set {key} to {value!r}: {first_line(error)}"
-            ) from error
-    return config
+def sweep(
+    config: ConfigDict, workdir: Path, index: int | None = None, storage: str | None = None
+) -> None:
+    """Runs trials until none is left, and waits for other workers' in case one of them dies."""
+    config, space = prepare(config, workdir, index)
+    study = Study(config, workdir, storage)
+    if storage:
+        text = json.dumps(_comparable(workdirs.plain(config)), sort_keys=True)
+        study.require_same(hashlib.sha256(text.encode()).hexdigest())
+    wanted = range(len(space.fixed)) if index is None else [index]
+    before, busy = study.latest(), set[int]()
 
+    def is_open(number: int, last: Any) -> bool:
+        if last is None or last.state.name == "WAITING":
+            return True
+        if last.state.name != "FAIL":
+            # Without a database, deleting a trial's folder runs it again.
+            return last.state.is_finished() and not (storage or _folder(workdir, number).exists())
+        first = before[number].user_attrs["attempt"] if number in before else -1
+        attempts = last.user_attrs["attempt"] - first
+        return attempts == 0 or ("result" not in last.user_attrs and attempts < _MOST_DEATHS)
 
-def sweep(config: ConfigDict, workdir: Path, index: int | None = None) -> None:
-    """Skips trials that are finished or that another process holds, and retries failed ones."""
-    stored = workdir / workdirs.CONFIG_NAME
-    if stored.exists() and (
-        old := as_begun(config.base, workdirs.read_json(stored).get("base", {}))
-    ):
-        config = ConfigDict(config.to_dict() | {"base": old})
-    plan = trials(config)
-    configs = [trial_config(config.base, overrides) for overrides in plan]
-    if not plan:
-        raise InputError("sweep: there are no trials")
-    if index is not None and not 0 <= index < len(plan):
-        raise InputError(f"--index must be from 0 to {len(plan) - 1}, not {index}")
-    summary_lock = filelock.FileLock(make_folder(workdir) / ".summary.lock")
-    with summary_lock:
-        settings = _with_base_defaults(workdirs.plain(config))
-        workdirs.require_same(stored, settings, complete=_with_base_defaults)
-        workdirs.write_json(stored, workdirs.plain(config))
-
-    folders = [workdir / f"trial_{number:03d}" for number in range(len(plan))]
-    failed = []
-    for number in range(len(plan)) if index is None else [index]:
-        if _result(folders[number])["status"] != "done":
-            print(f"trial {number} of 0 to {len(plan) - 1}: {plan[number]}", file=sys.stderr)
-            if not _run_trial(configs[number], folders[number]):
-                failed.append(number)
-        with summary_lock:
-            _summarise(plan, [_result(folder) for folder in folders], workdir)
-    if failed:
+    while True:
+        study.fail_the_dead()
+        latest = study.latest()
+        if todo := [n for n in wanted if n not in busy and is_open(n, latest.get(n))]:
+            if trial := study.claim(todo[0], space.fixed[todo[0]], latest.get(todo[0])):
+                if not _attempt(config, space, study, trial, workdir):
+                    busy.add(trial.user_attrs["trial"])
+                _publish(space, study, workdir)
+        elif any(latest[n].state.name == "RUNNING" for n in wanted if n in latest):
+            time.sleep(_POLL_SECONDS)
+        else:
+            break
+    results = _publish(space, study, workdir)
+    if failed := [n for n in wanted if n not in busy and results[n]["status"] not in _STATES]:
         raise InputError(f"{workdir / 'results.csv'}: trials {failed} failed")
 
 
-def _with_base_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-    return settings | {"base": with_defaults(settings.get("base", {}))}
+def _folder(workdir: Path, number: int) -> Path:
+    return workdir / f"trial_{number:03d}"
 
 
-def _result(folder: Path) -> dict[str, Any]:
+def _stored_result(folder: Path) -> dict[str, Any]:
     path = folder / _RESULT
     return workdirs.read_json(path) if path.exists() else {"status": "pending"}
 
 
-def _run_trial(config: ConfigDict, folder: Path) -> bool:
+def _attempt(config: ConfigDict, space: Space, study: Study, trial: Any, workdir: Path) -> bool:
+    """False if a process outside the sweep is working in the trial's folder."""
+    number = trial.user_attrs["trial"]
+    folder = _folder(workdir, number)
+    with study.alive(trial):
+        trial.set_user_attr("params", params := space.suggest(trial))
+        result, overrides = _stored_result(folder), space.overrides(params)
+        if result["status"] not in _STATES:
+            print(f"trial {number} of 0 to {len(space.fixed) - 1}: {overrides}", file=sys.stderr)
+            try:
+                result = _train(trial_config(config.base, overrides), folder, study, trial)
+            except workdirs.BusyError as error:
+                print(f"skipped: {error}", file=sys.stderr)
+                return False
+            workdirs.write_json(make_folder(folder) / _RESULT, result)
+        trial.set_user_attr("result", result)
+        worst = float("inf") * (1 if METRICS[study.metric] == "minimize" else -1)
+        value = worst if result.get(study.metric) is None else result[study.metric]
+        state = _STATES.get(result["status"], "FAIL")
+        study.finish(trial, state, value if state == "COMPLETE" else None)
+    return True
+
+
+def _train(config: ConfigDict, folder: Path, study: Study, trial: Any) -> dict[str, Any]:
+    def report(step: int, record: dict[str, float]) -> None:
+        trial.report(record[study.metric], step)
+        if step < config.steps and trial.should_prune():
+            raise study.optuna.TrialPruned
+
     try:
-        train(config, folder)
+        train(config, folder, on_validation=report)
         model = load_model(folder)
         records = workdirs.read_records(folder / journal.NAME)
         (best,) = (record for record in records if record["step"] == model.provenance["step"])
         result = best | {"status": "done", "parameters": count_values(model.params)}
-    except workdirs.BusyError as error:
-        print(f"skipped: {error}", file=sys.stderr)
-        return True
+    except study.optuna.TrialPruned:
+        result = workdirs.read_records(folder / journal.NAME)[-1] | {"status": "pruned"}
+    except workdirs.BusyError:
+        raise
+    except study.optuna.exceptions.UpdateFinishedTrialError as error:
+        raise workdirs.BusyError(f"{folder}: another worker has taken this trial over") from error
     except Exception as error:  # whatever one trial does, the others go on
         result = {"status": "failed", "error": f"{type(error).__name__}: {first_line(error)}"}
         print(f"failed: {result['error']}", file=sys.stderr)
-    kept = {name: result[name] for name in _COLUMNS if name in result}
-    workdirs.write_json(make_folder(folder) / _RESULT, kept)
-    return result["status"] == "done"
+    return {name: result[name] for name in COLUMNS if name in result}
 
 
-def _summarise(plan: list[Overrides], results: list[dict[str, Any]], workdir: Path) -> None:
-    keys = list(dict.fromkeys(key for overrides in plan for key in overrides))
-    rows: list[list[object]] = [["trial", *keys, *_COLUMNS]]
-    groups: dict[str, list[float]] = {}
-    for number, (overrides, result) in enumerate(zip(plan, results, strict=True)):
-        settings = [overrides.get(key, "") for key in keys]
-        cells = [json.dumps(v) if isinstance(v, tuple | list | dict) else v for v in settings]
-        rows.append([number, *cells, *(result.get(name, "") for name in _COLUMNS)])
-        name = ", ".join(
-            f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}"
-            for key, value in overrides.items()
-            if key != "seed"
-        )
-        scores = groups.setdefault(name or "base", [])
-        if result.get("validation_erle") is not None:
-            scores.append(result["validation_erle"])
-    write_text(workdir / "results.csv", markup.csv_text(rows))
-    try:
-        figure = plotting.dot_plot(groups, "Validation ERLE (dB)")
-    except InputError as error:
-        print(f"notice: results.png is skipped: {error}", file=sys.stderr)
-        return
-    plotting.save(figure, workdir / "results.png")
+def _publish(space: Space, study: Study, workdir: Path) -> list[dict[str, Any]]:
+    """Writes the table again if another worker finished a trial meanwhile."""
+
+    def known() -> list[tuple[Any, Any]]:
+        attrs = {number: trial.user_attrs for number, trial in study.latest().items()}
+        return [
+            (
+                space.overrides(attrs.get(number, {}).get("params", fixed)),
+                attrs.get(number, {}).get("result") or _stored_result(_folder(workdir, number)),
+            )
+            for number, fixed in enumerate(space.fixed)
+        ]
+
+    written = None
+    while (now := known()) != written:
+        summarise([plan for plan, _ in now], [result for _, result in now], workdir)
+        written = now
+    return [result for _, result in now]

@@ -1,0 +1,36 @@
+"""Fine-tunes a model on one device's recordings, and exports it as C.
+
+    python -m experiments.adapt --config configs/adapt.py --config.data.recorded.folder=RECORDINGS \
+        --config.data.speech=data/LibriSpeech/train-clean-100
+
+Write `configs/adapt.py:realtime` for another model, by its name or path. About 10 minutes on one
+core; docs/research.md has the result.
+"""
+
+from ml_collections import ConfigDict
+
+import nkf_jax
+from configs import default, meta_af, paper, realtime
+
+
+def get_config(model: str = "default") -> ConfigDict:
+    settings = nkf_jax.load(model).config
+    learned = realtime if settings["hop"] < 160 else default
+    recipes = {"learned_kalman": learned, "meta_af": meta_af}
+    config = recipes.get(settings["filter"], paper).get_config()
+    untrained = config.get("after_training", ())
+    config.after_training = {key: settings.pop(key) for key in untrained if key in settings}
+    config.model = settings
+    config.update(
+        init_from=model, init_strict=True, backend="auto", steps=800, checkpoint_every=200
+    )
+    # Simulated scenes are the other half, or the model would forget every other device.
+    config.data.recorded.share = 0.5
+    config.data.update(reuse=4, pool=8)
+    second = min(1, len(config.curriculum.start) - 1)
+    config.curriculum = {key: (x[second],) for key, x in config.curriculum.items()} | {
+        "start": (0,)
+    }
+    config.optimizer.update(learning_rate=1.5e-3, warmup_steps=20, decay_steps=config.steps)
+    config.validation.update(every=200, scenes=16)
+    return config

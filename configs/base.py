@@ -1,0 +1,148 @@
+"""What the training recipes share: bookkeeping, and three kinds of scene. It names no model.
+
+docs/training.md explains every key. Shipped weights were trained with these values, so a recipe
+that wants others overrides them.
+"""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+
+def training(**sections: Any) -> ConfigDict:
+    """A whole config, given its `model`, `data`, `curriculum`, `loss`, `optimizer` and so on."""
+    bookkeeping = {
+        "seed": 0,
+        "backend": "auto",
+        "init_from": "",
+        "init_strict": True,
+        "noise_start": {"share": 0.0, "scale": 0.3},
+        "quick_compile": False,
+        "log_every": 100,
+        "checkpoint_every": 500,
+        "distributed": {"enabled": False, "coordinator": "", "processes": 0, "process": -1},
+    }
+    return ConfigDict(bookkeeping | sections)
+
+
+def linear_scenes(**changes: Any) -> dict[str, Any]:
+    """`data`, for a plain linear echo. `changes` go into `data.linear`."""
+    linear = {
+        "rooms": ("decaying", "image"),
+        "room_samples": 1024,
+        "unit_norm_rooms": False,
+        "level_db": (-5.0, 4.0),
+        "echo_db": (-3.0, 3.0),
+        "ser_db": (-10.0, 10.0),
+        "double_talk": 0.85,
+        "near_share": (0.7, 1.0),
+        "path_change": 0.2,
+        "change_position": (0.3, 0.7),
+    }
+    return {
+        "speech": "",
+        "validation_share": 0.1,
+        "recorded": {"folder": "", "share": 0.5},
+        "workers": 0,
+        "cache_megabytes": 2000,
+        "reuse": 16,
+        "pool": 16,
+        "low_bin_bias": 2.0,
+        "linear": linear | changes,
+    }
+
+
+def device_scenes() -> dict[str, Any]:
+    """`data`, for simulated devices with a fixed delay."""
+    device = {
+        "share": 0.7,
+        "music": "",
+        "noise": "",
+        "measured_rooms": "",
+        "rooms": ("decaying",),
+        "room_samples": 8000,
+        "max_delay_ms": 30.0,
+        "ref_db": (-30.0, 6.0),
+        "ser_db": (-12.0, 18.0),
+        "noise_db": (-50.0, -3.0),
+        "far_noise_db": (-50.0, -10.0),
+        "chance": {
+            # Talkers and rooms
+            "speed": 0.3,
+            "synthetic_voice": 0.04,
+            "recorded_music": 0.5,
+            "recorded_noise": 0.4,
+            "noise_colour": 0.4,
+            "close_source": 0.6,
+            "hidden_source": 0.3,
+            # Far end
+            "far_music": 0.08,
+            "far_pauses": 0.5,
+            "far_volume_step": 0.05,
+            "no_far_talker": 0.04,
+            "far_noise": 0.6,
+            "far_denoising": 0.15,
+            "band_limit": 0.15,
+            "long_silence": 0.1,
+            # Playback and echo path
+            "limiter": 0.3,
+            "saturation": 0.45,
+            "rattle": 0.12,
+            "loudspeaker_colour": 0.8,
+            "volume_step": 0.08,
+            "wandering_gain": 0.2,
+            "drift": 0.3,
+            "slip": 0.08,
+            "leftover_delay": 0.8,
+            "missed_delay": 0.08,
+            "movement": 0.35,
+            "carried": 0.3,
+            "patchy_suppression": 0.08,
+            "path_change": 0.08,
+            "no_echo": 0.08,
+            # Near end
+            "near_talker": 0.7,
+            "near_music": 0.07,
+            "linear_near_music": 0.35,
+            "near_colour": 0.4,
+            "near_pauses": 0.7,
+            "near_reverberation": 0.5,
+            "noise": 0.85,
+            "rumble": 0.12,
+            # Microphone
+            "clipping": 0.13,
+            "spectral_gate": 0.22,
+            "gain_control": 0.2,
+            "gate": 0.08,
+            "mute": 0.03,
+        },
+    }
+    return linear_scenes(near_share=(0.9, 1.0), path_change=0.3) | {"device": device}
+
+
+def live_scenes() -> dict[str, Any]:
+    """`data`, for simulated devices in live calls: with an aligner that errs, and in stereo."""
+    data = device_scenes()
+    data["device"].update(share=0.75, noise_db=(-55.0, -3.0))
+    data["device"]["chance"].update(
+        flawless=0.18,
+        far_tones=0.05,
+        replies=0.12,
+        treble_only=0.02,
+        returned_voice=0.05,
+        ducking=0.07,
+        patchy_suppression=0.1,
+        faint_talker=0.2,
+        far_music=0.11,
+        mute=0.04,
+        late_microphone=0.07,
+        dither=0.4,
+    )
+    live = {
+        "share": 0.65,
+        "first_verdict": 0.8,
+        "late_verdict": 0.15,
+        "jump": 0.25,
+        "wrong_delay": 0.06,
+    }
+    return data | {"voices": "", "voices_share": 0.3, "reuse": 10, "pool": 24, "live": live}

@@ -1,0 +1,26 @@
+"""python -m experiments.adapt --config configs/adapt.py --config.data.recorded.folder=DIR"""
+
+from pathlib import Path
+
+from absl import flags
+from ml_collections import ConfigDict
+
+from experiments.launch import launch
+from nkf_jax.backends.export import export
+from nkf_jax.errors import InputError
+from nkf_jax.files.samples import check_rate
+from nkf_jax.training.loop import train
+
+
+def adapt(config: ConfigDict, workdir: Path) -> None:
+    if not config.data.recorded.folder:
+        raise InputError("--config.data.recorded.folder is required: the device's recordings")
+    rate = check_rate(sample_rate.value, "--sample_rate")
+    train(config, workdir)
+    export(str(workdir), "c", workdir / "c", rate, ref_channels=1, suppress=True)
+    print(f"weights: {workdir / 'weights.npz'}\nC: {workdir / 'c'}")
+
+
+if __name__ == "__main__":
+    sample_rate = flags.DEFINE_integer("sample_rate", 16000, "Of the exported C.")
+    launch(adapt)

@@ -1,0 +1,110 @@
+"""What a sweep's config asks for: its trials, and the distributions that Optuna records."""
+
+import itertools
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from nkf_jax.errors import InputError, first_line
+from nkf_jax.training.defaults import completed
+
+Overrides = dict[str, Any]
+Params = dict[str, str | float]
+"""As Optuna stores them. A choice is its JSON text."""
+_VARIANT = "variant"
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+    log: bool
+
+
+class Space:
+    """A fixed search is every variant, grid point, random draw and seed, combined. A Bayesian one
+    has `samples` trials, and chooses all four from the results so far."""
+
+    def __init__(self, config: ConfigDict) -> None:
+        search, samples = config.get("search", "fixed"), config.get("samples", 1)
+        if search not in ("fixed", "bayesian"):
+            raise InputError(f"search must be fixed or bayesian, not {search!r}")
+        variants = [dict(variant) for variant in config.get("variants", ())] or [{}]
+        grid = {_VARIANT: variants, **{key: list(values) for key, values in config.get("grid", ())}}
+        random = {key: _axis(key, *rule) for key, *rule in config.get("random", ())}
+        seeds = {"seed": list(config.get("seeds", (config.base.seed,)))}
+        self._axes: dict[str, Range | list[Any]] = grid | random | seeds
+
+        rng = np.random.default_rng(config.get("search_seed", 0))
+        draws = [{k: _draw(rng, axis) for k, axis in random.items()} for _ in range(samples)]
+        parts: list[list[Params]] = [
+            *(_points(*axis) for axis in grid.items()),
+            draws if random else [{}],
+        ]
+        points = itertools.product(*parts, _points("seed", seeds["seed"]))
+        self.fixed: list[Params] = [{k: x for part in p for k, x in part.items()} for p in points]
+        """The settings of each trial that are known ahead."""
+        if not self.fixed:
+            raise InputError("sweep: there are no trials")
+        for params in self.fixed:
+            trial_config(config.base, self.overrides(params))
+        if search == "bayesian":
+            self.fixed = [{}] * samples
+
+    def suggest(self, trial: Any) -> Params:
+        return {
+            key: trial.suggest_float(key, axis.low, axis.high, log=axis.log)
+            if isinstance(axis, Range)
+            else trial.suggest_categorical(key, list(dict.fromkeys(map(_text, axis))))
+            for key, axis in self._axes.items()
+        }
+
+    def overrides(self, params: Params) -> Overrides:
+        chosen: Overrides = {}
+        for key, axis in self._axes.items():
+            if key in params:
+                value = params[key]
+                if not isinstance(axis, Range):
+                    value = next(x for x in axis if _text(x) == value)
+                chosen |= value if key == _VARIANT else {key: value}  # type: ignore[arg-type]
+        return chosen
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, sort_keys=True, default=dict)
+
+
+def _points(key: str, values: list[Any]) -> list[Params]:
+    return [{key: _text(value)} for value in values]
+
+
+def _axis(key: str, kind: str, *values: Any) -> Range | list[Any]:
+    if kind == "choice" and values:
+        return list(values)
+    if kind in ("uniform", "log_uniform") and len(values) == 2:
+        axis = Range(float(values[0]), float(values[1]), kind == "log_uniform")
+        if axis.low <= axis.high and (axis.low > 0 or not axis.log):
+            return axis
+    raise InputError(f"random: {key} needs choice and values, or uniform or log_uniform and bounds")
+
+
+def _draw(rng: np.random.Generator, axis: Range | list[Any]) -> str | float:
+    """Ahead of time, so that `--index` and a stored workdir always mean the same trial."""
+    if not isinstance(axis, Range):
+        return _text(axis[rng.integers(len(axis))])
+    if axis.log:
+        return float(np.exp(rng.uniform(*np.log(axis[:2]))))
+    return float(rng.uniform(axis.low, axis.high))
+
+
+def trial_config(base: ConfigDict, overrides: Overrides) -> ConfigDict:
+    config = completed(base).lock()
+    for key, value in overrides.items():
+        try:
+            config.update_from_flattened_dict({key: value})
+        except (KeyError, AttributeError, TypeError) as error:
+            raise InputError(
+                f"sweep: cannot set {key} to {value!r}: {first_line(error)}"
+            ) from error
+    return config
