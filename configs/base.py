@@ -146,3 +146,21 @@ def live_scenes() -> dict[str, Any]:
         "wrong_delay": 0.06,
     }
     return data | {"voices": "", "voices_share": 0.3, "reuse": 10, "pool": 24, "live": live}
+
+
+def everyday_scenes() -> dict[str, Any]:
+    """`data`, for live calls with muted, doubled and overdriven loudspeakers, quiet interruptions,
+    and noises at the near end."""
+    data = live_scenes()
+    data["device"].update(share=0.72, sounds="")
+    data["device"]["chance"].update(
+        quiet_interruption=0.12,
+        bass_music=0.06,
+        headphones_go_in=0.07,
+        short_words=0.05,
+        bass_saturation=0.08,
+        loudspeaker_muted=0.02,
+        second_loudspeaker=0.05,
+        near_sounds=0.08,
+    )
+    return data

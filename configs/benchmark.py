@@ -15,7 +15,7 @@ def get_config() -> ConfigDict:
     return ConfigDict(
         {
             "parts": ("speed", "startup", "training"),
-            "models": ("default", "realtime", "paper"),
+            "models": ("default", "realtime", "default-3", "paper"),
             "peers": ("aec3", "speex"),
             "command_models": ("default", "realtime", "paper"),
             "seconds": 20.0,

@@ -20,7 +20,17 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("NKF_JAX_TEST_DATA", ROOT.parent / "shared" / "data"))
 FIXTURES = ROOT / "tests" / "fixtures"
 RELEASED = DATA / "released" / "nkf_epoch70.pt"
-MODELS = ("default", "realtime", "default-1", "paper", "meta-af", "tfdkf", "pfdkf", "pnlms")
+MODELS = (
+    "default",
+    "realtime",
+    "default-3",
+    "default-1",
+    "paper",
+    "meta-af",
+    "tfdkf",
+    "pfdkf",
+    "pnlms",
+)
 
 needs_data = pytest.mark.skipif(
     not RELEASED.exists(), reason="needs the reference data: set NKF_JAX_TEST_DATA"

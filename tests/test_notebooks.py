@@ -5,7 +5,10 @@ import pytest
 from tests.helpers import ROOT
 
 
-@pytest.mark.parametrize("name", ["clean_a_recording", "train_and_evaluate"])
+@pytest.mark.parametrize(
+    "name",
+    ["clean_a_recording", "train_and_evaluate", pytest.param("the_method", marks=pytest.mark.slow)],
+)
 def test_a_notebook_is_clean_and_runs(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)

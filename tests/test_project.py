@@ -17,6 +17,7 @@ from ml_collections import ConfigDict
 import nkf_jax
 import nkf_jax.networks
 from nkf_jax.cli import main
+from nkf_jax.filters import registry
 from nkf_jax.training.batches import stages
 from nkf_jax.training.checks import check_config
 from nkf_jax.training.defaults import completed
@@ -44,7 +45,18 @@ def test_the_public_names():
     assert list(inspect.signature(nkf_jax.cancel).parameters) == ["ref", "mic", *options]
     assert list(inspect.signature(nkf_jax.Stream).parameters) == [*options, "ref_channels"]
     public = {name for name in dir(nkf_jax.Stream) if not name.startswith("_")}
-    assert public == {"process", "play", "capture", "interrupt", "flush", "reset", "latency"}
+    assert public == {
+        "process",
+        "play",
+        "capture",
+        "interrupt",
+        "flush",
+        "reset",
+        "latency",
+        "pause",
+        "resume",
+        "status",
+    }
 
 
 def imports():
@@ -203,6 +215,15 @@ def test_a_network_saved_in_the_package_as_released_trains_and_exports(tmp_path,
     assert main(["export", "--format=c", f"--model={tmp_path}/run", "-o", str(tmp_path)]) == 0
     assert "void nkf_process(" in (tmp_path / "nkf.c").read_text()
     del sys.modules["nkf_jax.networks.plain_gru"]
+
+
+@pytest.mark.slow
+def test_the_documented_research_calls_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_registered", {})
+    exec("".join(python_blocks("docs/research.md")), namespace := {})
+    assert namespace["out"][8000:].std() < 0.3 * namespace["mic"].std()
+    assert load_model("mine.npz").config == load_model("paper").config
 
 
 def test_the_documented_library_calls_run(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """What a back end makes of a model. Nothing here needs JAX."""
 
 import ctypes
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,11 +10,21 @@ from jaxtyping import Float
 
 from nkf_jax.weights.find import ModelFile
 
-Run = Callable[
-    [Float[np.ndarray, "rows samples"], Float[np.ndarray, "steps controls"]],
-    Float[np.ndarray, "steps outputs"],
-]
-"""Takes so many steps of a stage, and keeps its state for the next call."""
+
+@dataclasses.dataclass(frozen=True)
+class Running:
+    """A stage with its state. A call takes so many steps, and keeps the state for the next."""
+
+    stage: str
+    run: Callable[
+        [Float[np.ndarray, "rows samples"], Float[np.ndarray, "steps controls"]],
+        Float[np.ndarray, "steps outputs"],
+    ]
+    state: Callable[[], np.ndarray]
+    """Gives a copy."""
+
+    def __call__(self, signals: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        return self.run(signals, controls)
 
 
 class Sizes(NamedTuple):
@@ -49,8 +60,12 @@ Job = Request | Sizes
 `nkf_jax.pipeline.stages`."""
 
 
+def stage_name(job: Job) -> str:
+    return "track" if isinstance(job, Sizes) else "clean"
+
+
 class Compiled(NamedTuple):
     sizes: Sizes
-    start: Callable[[], Run]
-    """Each call gives a fresh state."""
+    start: Callable[..., Running]
+    """From a fresh state, or from the one that it is given."""
     library: ctypes.CDLL | None = None

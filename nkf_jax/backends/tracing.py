@@ -76,17 +76,6 @@ def _unnamed(jaxpr: Jaxpr | ClosedJaxpr) -> Any:
     return opened.debug_info._replace(arg_names=None, result_paths=None)
 
 
-def with_inputs_known(jaxpr: ClosedJaxpr, known: Sequence[Any]) -> ClosedJaxpr:
-    """The same function of only those inputs for which `known` holds None."""
-
-    def of_the_others(*others: Any) -> list[Any]:
-        rest = iter(others)
-        return walk(jaxpr, [next(rest) if x is None else x for x in known], as_in_jax, final=True)
-
-    others = [aval for aval, x in zip(jaxpr.in_avals, known, strict=True) if x is None]
-    return jax.make_jaxpr(of_the_others)(*shapes(others))
-
-
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
     """Of a scan's constants and of its carry. They alone have the same rank inside its body."""
     body = equation.params["jaxpr"]

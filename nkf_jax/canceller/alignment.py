@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nkf_jax.backends.program import Compiled, Run, Sizes
+from nkf_jax.backends.program import Compiled, Running, Sizes
 from nkf_jax.pipeline.controls import CONTROLS, DelayEstimate
 
 Rows = Float[np.ndarray, "_rows _samples"]
@@ -33,17 +33,20 @@ class Findings:
     def __init__(self) -> None:
         self.delays_ms: collections.deque[float] = collections.deque(maxlen=8)
         self.drift = 0.0
-        self.swapped = self.own_voice = False
+        self.own_voice = False
+        self.latest: DelayEstimate | None = None
 
     def note(self, estimates: Estimates, sample_rate: int, offset: int = 0) -> None:
-        self.drift = float(DelayEstimate(*estimates[-1]).rate)
+        self.latest = DelayEstimate(*estimates[-1].tolist())
+        self.drift = self.latest.rate
+        self.own_voice |= self.latest.copy_gain > 0
         if estimates[:, _MOVED].any():
             each = DelayEstimate(*estimates.T)
             arrivals = each.arrival[each.moved * each.found > 0] + offset
             self.delays_ms.extend((1000 * arrivals / sample_rate).tolist())
 
 
-def track(run: Run, sizes: Sizes, signals: Rows) -> Estimates:
+def track(run: Running, sizes: Sizes, signals: Rows) -> Estimates:
     """An estimate for each whole block, on the mean of the microphone's channels."""
     blocks, refs = signals.shape[1] // sizes.block, sizes.ref_channels
     signals = signals[:, : blocks * sizes.block]
@@ -105,6 +108,7 @@ class LiveAlignment(Alignment):
     def __init__(self, tracker: Compiled, channels: int) -> None:
         super().__init__(tracker.sizes, channels)
         self._run = tracker.start()
+        self.findings.latest = DelayEstimate(*[0.0] * _FIELDS)
         self._untracked = self._waiting
         self._estimates = np.zeros((1, _FIELDS), np.float32)
 

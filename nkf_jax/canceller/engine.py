@@ -3,13 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
-from nkf_jax.backends.c.library import NativeLive
+from nkf_jax.backends.c.live import NativeLive
 from nkf_jax.backends.choice import Program, make_program
 from nkf_jax.backends.program import Request
 from nkf_jax.canceller.alignment import Aligned, Alignment, FixedAlignment, LiveAlignment
 from nkf_jax.canceller.offline.look_ahead import FileAlignment
 from nkf_jax.dsp.signals import with_channels
 from nkf_jax.files.samples import Block
+from nkf_jax.pipeline.controls import DelayEstimate, Meters
 from nkf_jax.weights.find import ModelName, find_model
 
 
@@ -41,11 +42,12 @@ class Engine:
             kind = FileAlignment if look_ahead else LiveAlignment
             self.alignment = kind(program.track, channels)
         self._cleaners = [program.clean.start() for _ in range(channels)]
-        self._received = self._cleaned = 0
+        self.received = self._cleaned = 0
+        self.meters = np.zeros((channels, len(Meters._fields)), np.float32)
 
     def push(self, ref: Block, mic: Block) -> Block:
         """They are equally long. A reference that the model cannot take apart is mixed down."""
-        self._received += len(mic)
+        self.received += len(mic)
         return self._clean(self.alignment.push(np.concatenate([self._rows(ref), mic.T])))
 
     def finish(self, later_ref: Block | None = None) -> Block:
@@ -55,8 +57,12 @@ class Engine:
             if later_ref is None
             else self._rows(later_ref)
         )
-        padding = self._sizes.lag + -(self._received + self._sizes.lag) % self._sizes.hop
+        padding = self._sizes.lag + -(self.received + self._sizes.lag) % self._sizes.hop
         return self._clean(self.alignment.finish(rows, padding))
+
+    def readings(self) -> tuple[DelayEstimate | None, Meters]:
+        """Of several microphones, the highest meters. A fixed delay has no estimate."""
+        return self.alignment.findings.latest, Meters(*self.meters.max(axis=0).tolist())
 
     def _rows(self, ref: Block) -> Float[np.ndarray, "channels samples"]:
         return with_channels(ref, self._sizes.ref_channels).T
@@ -70,12 +76,14 @@ class Engine:
         out = np.empty((signals.shape[1], len(self._cleaners)), np.float32)
         start = self._cleaned - unheard
         self._cleaned = start + len(out)
-        controls[:, -1] = np.arange(self._received - start, self._received - self._cleaned, -hop)
+        controls[:, -1] = np.arange(self.received - start, self.received - self._cleaned, -hop)
         for channel, clean in enumerate(self._cleaners):
             own = signals if len(self._cleaners) == 1 else signals[[*range(refs), refs + channel]]
-            out[:, channel] = clean(own, controls).ravel()
+            results = clean(own, controls)
+            out[:, channel] = results[:, :hop].ravel()
+            self.meters[channel] = results[-1, hop:]
         first = self._sizes.lag - start
-        return out[max(first, 0) : first + self._received]
+        return out[max(first, 0) : first + self.received]
 
 
 class Live:
@@ -93,9 +101,12 @@ class Live:
     def finish(self) -> Block:
         return np.concatenate([self._ready, self._engine.finish()])
 
+    def readings(self) -> tuple[DelayEstimate | None, Meters]:
+        return self._engine.readings()
+
 
 def start_live(program: Program, channels: int, delay_ms: float | None) -> Live | NativeLive:
     clean, track, latency = program.clean, program.track, program.clean.sizes.latency
     if channels == 1 and track and track.library and clean.library:
-        return NativeLive(clean.library, track.library, latency)
+        return NativeLive(program)
     return Live(Engine(program, channels, delay_ms, look_ahead=False), channels, latency)

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from nkf_jax.canceller import arguments
+from nkf_jax.canceller import arguments, snapshot
 from nkf_jax.canceller.engine import prepare, start_live
+from nkf_jax.canceller.place_finder import PlaceFinder
 from nkf_jax.canceller.playback import Playback
+from nkf_jax.canceller.status import Status, describe
 from nkf_jax.dsp.signals import with_channels
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import Block, check_rate
-from nkf_jax.weights.find import ModelName
+from nkf_jax.weights.find import ModelName, find_model
 
 Samples = Float[np.ndarray, "_samples *_channels"]
 
@@ -27,7 +29,8 @@ class Stream:
     of bytes is mono, and gives bytes. A chunk that raises `ValueError` changes nothing.
 
     The model is compiled here, so no chunk waits for it. Streams are independent of one another.
-    `play` and `interrupt` may be called from any thread, and the rest from one at a time.
+    `play`, `pause`, `resume` and `interrupt` may be called from any thread, and the rest from one
+    at a time. A stream can be copied, and pickled for the same model and version.
 
     Example:
         >>> stream = Stream(model="tfdkf")
@@ -50,11 +53,35 @@ class Stream:
         sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
         self._delay_ms = arguments.check_delay(delay, look_ahead=False)
         self._ref_channels = arguments.check_channels(ref_channels, "ref_channels")
-        self._program = prepare(
-            model, sample_rate, self._ref_channels, bool(suppress), backend, self._delay_ms
-        )
-        self._playback = Playback(sample_rate, self._program.clean.sizes.ref_channels)
+        self._arguments = model, sample_rate, self._ref_channels, bool(suppress), backend
+        self._file = find_model(model)
+        self._program = prepare(*self._arguments, self._delay_ms)
         self.reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {name: x for name, x in vars(self).items() if name not in ("_program", "_file")}
+        return {
+            "identity": snapshot.identity(self._file, self._program),
+            "arguments": (*self._arguments, self._delay_ms),
+            "state": snapshot.dumps(own, self._program),
+        }
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        snapshot.require_version(stored["identity"])
+        self._file, self._program = (
+            find_model(stored["arguments"][0]),
+            prepare(*stored["arguments"]),
+        )
+        snapshot.require_same(stored["identity"], snapshot.identity(self._file, self._program))
+        vars(self).update(snapshot.loads(stored["state"], self._program))
+
+    @property
+    def status(self) -> Status:
+        """As of the last chunk. It is cheap enough to read after each."""
+        (estimate, meters), rate = self._live.readings(), self._program.clean.sizes.sample_rate
+        return describe(
+            estimate or self._delay_ms or 0.0, meters, rate, self._playback.queued / rate
+        )
 
     @property
     def latency(self) -> int:
@@ -66,7 +93,9 @@ class Stream:
         self._live = start_live(self._program, 1, self._delay_ms)
         self._channel_shape: tuple[int, ...] | None = None
         self._warned = self._gives_bytes = False
-        self._playback.clear()
+        sizes = self._program.clean.sizes
+        self._playback = Playback(sizes.sample_rate, sizes.ref_channels)
+        self._finder = PlaceFinder(sizes.sample_rate, sizes.longest_delay - sizes.block)
 
     def process(self, ref_chunk: Any, mic_chunk: Any) -> Samples | bytes:
         """Takes two chunks of any equal length, and returns as many samples.
@@ -92,10 +121,25 @@ class Stream:
     def capture(self, mic_chunk: Any) -> Samples | bytes:
         """As `process`, with the reference from the queue, and silence when that is empty."""
         mic = self._microphone(mic_chunk)
-        return self._clean(self._playback.take(len(mic)), mic, arguments.is_pcm(mic_chunk))
+        out = self._clean(self._playback.take(len(mic)), mic, arguments.is_pcm(mic_chunk))
+        if (
+            len(mic)
+            and self._finder.is_due(arguments.columns(mic))
+            and (estimate := self._live.readings()[0])
+        ):
+            self._finder.search(self._playback, estimate)
+        return out
+
+    def pause(self) -> None:
+        """The player has stopped in mid-sound. `capture` leaves the queue alone until `resume`."""
+        self._playback.paused = True
+
+    def resume(self) -> None:
+        """The player goes on from where it stopped."""
+        self._playback.paused = False
 
     def interrupt(self) -> None:
-        """Drops the queued playback, which will not be played after all."""
+        """Drops the queued playback, which will not be played after all, and ends a pause."""
         self._playback.clear()
 
     def flush(self) -> Samples | bytes:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import json
 import os
 import signal
 import sys
@@ -21,6 +22,7 @@ from nkf_jax.cli.options import Options
 from nkf_jax.cli.stream import PCM_FORMATS, clean_pipe
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.samples import check_rate
+from nkf_jax.files.storage import write_text
 from nkf_jax.weights.find import NAMES
 
 
@@ -96,6 +98,7 @@ def _parser() -> argparse.ArgumentParser:
     cancel.add_argument("-y", "--mic", type=Path, help="what the microphone heard")
     cancel.add_argument("--folder", type=Path, help="holds ID_mic beside ID_ref or ID_lpb")
     cancel.add_argument("-o", "--output", type=Path, required=True, help="a file, or a folder")
+    cancel.add_argument("--report", type=Path, metavar="FILE.json", help="write the findings too")
     _add_signals(cancel)
 
     stream = command("stream", "clean raw PCM from standard input to standard output", _stream)
@@ -133,14 +136,21 @@ def _cancel(args: argparse.Namespace) -> None:
     options = _options(args, look_ahead=True)
     if str(args.output) == "-":
         raise InputError("-o: give a file; nkf-jax stream writes to standard output")
-    if args.folder and not (args.ref or args.mic):
-        from nkf_jax.cli.folder import clean_folder
-
-        clean_folder(args.folder, args.output, options)
-    elif args.ref and args.mic and not args.folder:
-        clean_recording(args.ref, args.mic, args.output, options, say)
-    else:
+    if bool(args.folder) == bool(args.ref) or bool(args.ref) != bool(args.mic):
         raise InputError("give both -x and -y, or else --folder")
+    if args.report and (args.report.suffix != ".json" or not args.report.parent.is_dir()):
+        raise InputError(f"--report {args.report}: give a .json file, in a folder that exists")
+    found: dict[str, object] = {}
+    try:
+        if args.folder:
+            from nkf_jax.cli.folder import clean_folder
+
+            clean_folder(args.folder, args.output, options, found)
+        else:
+            found = clean_recording(args.ref, args.mic, args.output, options, say)
+    finally:
+        if args.report and found:
+            write_text(args.report, json.dumps(found, indent=2) + "\n")
 
 
 def _stream(args: argparse.Namespace) -> None:

@@ -12,7 +12,7 @@ import soxr
 from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import Engine
 from nkf_jax.canceller.offline.look_ahead import MAX_OFFSET_SECONDS
-from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay
+from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay, findings
 from nkf_jax.cli.options import Options, choose_channels
 from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError
@@ -71,7 +71,8 @@ class _Reference:
 
 def clean_recording(
     ref_path: Path, mic_path: Path, out_path: Path, options: Options, say: Callable[[str], None]
-) -> None:
+) -> dict[str, object]:
+    """Returns the findings."""
     output_format(out_path)
     for source in (ref_path, mic_path, Path(options.model)):
         if same_file(source, out_path):
@@ -109,6 +110,9 @@ def clean_recording(
             write(engine.push(played, heard))
         write(engine.finish(reference.take(int(MAX_OFFSET_SECONDS * rate))))
 
-    notices = announce_mix_down(len(ref.channels), program)
-    for line in notices + describe_delay(engine, program, likeness):
+    lines = announce_mix_down(len(ref.channels), program) + describe_delay(
+        engine, program, likeness
+    )
+    for line in lines:
         say(line)
+    return findings(engine, likeness, lines)

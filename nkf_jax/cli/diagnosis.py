@@ -4,7 +4,10 @@ import numpy as np
 
 from nkf_jax.backends.choice import Program
 from nkf_jax.canceller.engine import Engine
+from nkf_jax.canceller.status import Status
 from nkf_jax.files.samples import Block
+
+_NOTABLE_MS = 10
 
 
 class Likeness:
@@ -36,16 +39,37 @@ def describe_delay(engine: Engine, program: Program, likeness: Likeness) -> list
     found = engine.alignment.findings
     lines = []
     if found.own_voice:
-        lines.append("notice: the reference holds a faint copy of the microphone's own sound")
+        lines.append(
+            "notice: the reference holds a copy of the microphone's own sound, "
+            "and is ignored where that copy is loud"
+        )
     if not found.delays_ms:
-        return [
-            *lines,
-            "warning: found no trace of the reference in the microphone: there is no echo, "
-            "it is out of range, or the two are swapped",
-        ]
+        cause = "there is no echo, or the two look swapped"
+        if not found.own_voice:
+            cause = "there is no echo, it is out of range, or the two are swapped"
+        return [*lines, f"warning: found no trace of the reference in the microphone: {cause}"]
     lines.append("delay: " + ", then ".join(f"{ms:.0f} ms" for ms in found.delays_ms))
     if found.drift:
         lines[-1] += f", with {found.drift * 1e6:+.0f} ppm of clock drift"
-    if found.swapped:
-        lines.append("warning: the echo comes before the reference: they look swapped")
     return lines
+
+
+def describe_change(before: Status, now: Status) -> str | None:
+    """What a stream's user is told as it happens."""
+    if not now.echo_found:
+        return "echo lost" if before.echo_found else None
+    if before.echo_found and abs(now.delay_ms - before.delay_ms) < _NOTABLE_MS:
+        return None
+    return f"echo {'moved to' if before.echo_found else 'found at'} {now.delay_ms:.0f} ms"
+
+
+def findings(engine: Engine, likeness: Likeness, messages: list[str]) -> dict[str, object]:
+    """For `--report`: see docs/formats.md."""
+    found = engine.alignment.findings
+    return {
+        "echo_found": bool(found.delays_ms) if found.latest else None,
+        "delays_ms": [round(ms, 1) for ms in found.delays_ms],
+        "drift_ppm": round(found.drift * 1e6, 1),
+        "microphone_in_reference": found.own_voice or likeness.same,
+        "messages": messages,
+    }

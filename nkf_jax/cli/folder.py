@@ -16,8 +16,13 @@ from nkf_jax.files.storage import make_folder
 from nkf_jax.weights.find import find_model
 
 
-def clean_folder(folder: Path, out_folder: Path, options: Options) -> None:
-    """Writes `ID_out`, in the microphone's format or as WAV. A bad pair stops no other."""
+def clean_folder(
+    folder: Path, out_folder: Path, options: Options, found: dict[str, object]
+) -> None:
+    """Writes `ID_out`, in the microphone's format or as WAV. A bad pair stops no other.
+
+    `found` gains each pair's findings.
+    """
     messages = Messages()
 
     def say(name: object, line: str) -> None:
@@ -36,9 +41,11 @@ def clean_folder(folder: Path, out_folder: Path, options: Options) -> None:
             if os.path.realpath(out) in inputs:
                 raise InputError(f"{out}: the output would overwrite an input")
             make_folder(out.parent)
-            clean_recording(ref, mic, out, options, functools.partial(say, group.name))
+            tell = functools.partial(say, group.name)
+            found[group.name] = clean_recording(ref, mic, out, options, tell)
         except InputError as error:
             failed += 1
+            found[group.name] = {"error": str(error)}
             say("error", str(error))
     if failed:
         raise InputError(f"{folder}: {failed} of {len(groups)} pairs failed")

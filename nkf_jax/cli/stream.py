@@ -8,7 +8,8 @@ import numpy as np
 
 from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import Engine
-from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay
+from nkf_jax.canceller.status import describe
+from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_change, describe_delay
 from nkf_jax.cli.options import Options, choose_channels
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import Block, quantise
@@ -44,9 +45,10 @@ def clean_pipe(
         sink.flush()
 
     likeness, pending, frame_bytes = Likeness(), b"", channels * dtype.itemsize
+    told, told_of_copy = describe(0.0, (0.0, 0.0), sample_rate), False
     if source.peek(4)[:4] == b"RIFF":
         raise InputError(f"{name} is a WAV file: give raw PCM, or use nkf-jax cancel")
-    while data := source.read1(1 << 16):
+    while data := source.read1(1 << 14):
         pending += data
         whole = len(pending) // frame_bytes * frame_bytes
         block = arguments.to_samples(np.frombuffer(pending[:whole], dtype), name)
@@ -54,6 +56,15 @@ def clean_pipe(
         ref, mic = block[:, refs], block[:, mics]
         likeness.observe(ref, mic)
         write(engine.push(ref, mic))
+        estimate, meters = engine.readings()
+        if estimate and (
+            change := describe_change(told, now := describe(estimate, meters, sample_rate))
+        ):
+            say(f"{engine.received / sample_rate:.1f} s: {change}")
+            told = now
+        if engine.alignment.findings.own_voice and not told_of_copy:
+            say(f"{engine.received / sample_rate:.1f} s: the microphone is in the reference")
+            told_of_copy = True
     write(engine.finish())
     if pending:
         raise InputError(f"{name} ended inside a frame: check --channels and --format")

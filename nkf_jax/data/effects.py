@@ -199,3 +199,31 @@ def clipping(rng: Rng, echo: Signal, near: Signal) -> tuple[Signal, ...]:
     limit = rms(echo + near) * decibels(rng, (-12, 14))
     kept = np.clip(near, -limit, limit)
     return np.clip(echo + near, -limit, limit) - kept, kept
+
+
+def bass_saturation(rng: Rng, signal: Signal) -> Signal:
+    """A small loudspeaker, which is overdriven by bass that it hardly radiates."""
+    sections = scipy.signal.butter(4, rng.uniform(120, 350), fs=SCENE_RATE, output="sos")
+    bass = scipy.signal.sosfiltfilt(sections, signal)
+    limit = rms(bass) * decibels(rng, (-6, 8))
+    played = signal - bass + limit * np.tanh(bass / limit)
+    return _butterworth(played, 2, rng.uniform(180, 500), "highpass")
+
+
+def switched_off(rng: Rng, signal: Signal) -> Signal:
+    """A loudspeaker that is muted or unplugged, and half of the time comes back."""
+    start = rng.uniform(0.2, 0.6) * len(signal)
+    end = start + rng.uniform(0.3, 3) * SCENE_RATE if rng.random() < 0.5 else np.inf
+    time = np.arange(len(signal))
+    return signal * np.clip(np.maximum(start - time, time - end) / rng.uniform(1, 800), 0, 1)
+
+
+def short_words(rng: Rng, signal: Signal) -> Signal:
+    """A word now and then."""
+    gate, start = np.zeros(len(signal)), int(rng.uniform(0.1, 0.4) * len(signal))
+    while start < len(signal):
+        length = int(rng.uniform(0.2, 0.7) * SCENE_RATE)
+        ramp = np.minimum(np.minimum(np.arange(length), np.arange(length)[::-1]) / 200, 1)
+        gate[start : start + length] = ramp[: len(signal) - start]
+        start += length + int(rng.uniform(0.4, 1.8) * SCENE_RATE)
+    return signal * gate

@@ -82,8 +82,7 @@ def make_samplers(
 
 
 def _device_sources(speech: Source, config: ConfigDict) -> Sources:
-    music, noise = (
-        Corpus.scan(folder) if folder else None for folder in (config.music, config.noise)
-    )
+    folders = config.music, config.noise, config.get("sounds")
+    music, noise, sounds = (Corpus.scan(folder) if folder else None for folder in folders)
     rooms = tuple(room_source(kind) for kind in (*config.rooms, config.measured_rooms) if kind)
-    return Sources(speech, music, noise, rooms)
+    return Sources(speech, music, noise, rooms, sounds)

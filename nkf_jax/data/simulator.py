@@ -18,11 +18,21 @@ from nkf_jax.dsp.signals import delayed, fit_length, rms
 from nkf_jax.files.samples import Signal, resample
 
 _FLAWS = frozenset({
-    "limiter", "saturation", "rattle", "volume_step", "wandering_gain", "drift", "slip",
-    "missed_delay", "movement", "patchy_suppression", "ducking", "clipping", "spectral_gate",
-    "gain_control", "gate",
+    "bass_saturation", "limiter", "saturation", "rattle", "volume_step", "wandering_gain",
+    "drift", "slip", "missed_delay", "movement", "patchy_suppression", "ducking", "clipping",
+    "spectral_gate", "gain_control", "gate",
 })  # fmt: skip
 """What a `flawless` device is spared, so that its echo is linear."""
+
+
+_PLAIN = "no_echo", "no_far_talker", "far_tones", "near_music", "long_silence", "mute"
+_SITUATIONS = {
+    "quiet_interruption": (("near_talker", "short_words"), (*_PLAIN, "far_pauses", "replies")),
+    "bass_music": (("far_music", "bass_saturation"), (*_PLAIN, "loudspeaker_colour")),
+    "headphones_go_in": (("near_talker", "loudspeaker_muted"), _PLAIN),
+}
+"""Effects that are hard together, and would seldom meet by chance. Each has some effects forced,
+on a flawless device that is spared some more."""
 
 
 class Sources(NamedTuple):
@@ -30,6 +40,7 @@ class Sources(NamedTuple):
     music: Source | None
     noise: Source | None
     rooms: tuple[Source, ...]
+    sounds: Source | None = None
 
 
 class _Draw(NamedTuple):
@@ -40,9 +51,12 @@ class _Draw(NamedTuple):
     sources: Sources
     config: ConfigDict
     spared: frozenset[str] = frozenset()
+    forced: frozenset[str] = frozenset()
 
     def happens(self, effect: str) -> bool:
         """An effect that a config does not name takes no random number, so its scenes stay."""
+        if effect in self.forced:
+            return True
         chance = self.config.chance.get(effect)
         return chance is not None and self.rng.random() < chance and effect not in self.spared
 
@@ -114,6 +128,7 @@ def _echo(draw: _Draw, ref: Signal) -> Signal:
         ref,
         limiter=effects.compression,
         saturation=effects.saturation,
+        bass_saturation=effects.bass_saturation,
         rattle=effects.rattle,
         loudspeaker_colour=effects.colour,
         volume_step=effects.volume_step,
@@ -126,6 +141,9 @@ def _echo(draw: _Draw, ref: Signal) -> Signal:
         delay = int(rng.uniform(0, 1) ** 2 * longest * SCENE_RATE / 1000)
         played = np.pad(played, (delay, 0))[: draw.samples]
     echo = convolve(played, draw.room())
+    if draw.happens("second_loudspeaker"):
+        gap = int(np.exp(rng.uniform(np.log(0.02), np.log(0.3))) * SCENE_RATE)
+        echo = echo + decibels(rng, (-8, 9)) * delayed(convolve(played, draw.room()), gap)
     if draw.happens("movement"):
         depth = (-6, 8) if draw.happens("carried") else (-24, -2)
         for _ in range(2):
@@ -136,13 +154,16 @@ def _echo(draw: _Draw, ref: Signal) -> Signal:
         at = rng.integers(draw.samples)
         echo[at:] = convolve(played, draw.room())[at:]
     # The echo keeps the reference's pauses and level, whatever the device did.
-    return np.zeros_like(echo) if draw.happens("no_echo") else echo * rms(ref) / rms(echo)
+    echo = np.zeros_like(echo) if draw.happens("no_echo") else echo * rms(ref) / rms(echo)
+    return draw.apply(echo, loudspeaker_muted=effects.switched_off)
 
 
 def _voice(draw: _Draw) -> Signal:
     if not draw.happens("near_talker"):
         return np.zeros(draw.samples)
     voice = draw.apply(draw.talker("near_music"), near_colour=effects.colour)
+    if draw.happens("short_words"):
+        return effects.short_words(draw.rng, voice / rms(voice)) * decibels(draw.rng, (-20, -3))
     voice = draw.apply(voice / rms(voice), near_pauses=effects.pauses)
     if draw.happens("near_reverberation"):
         voice = convolve(voice, draw.room())
@@ -155,6 +176,9 @@ def _background(draw: _Draw) -> Signal:
     if draw.happens("rumble"):
         rumble = effects.rumble(draw.rng, draw.samples)
         sound = sound + rumble / rms(rumble) * decibels(draw.rng, (-25, 5))
+    if draw.sources.sounds and draw.happens("near_sounds"):
+        events = effects.pauses(draw.rng, draw.sources.sounds(draw.rng, draw.samples))
+        sound = sound + events / rms(events) * decibels(draw.rng, (-20, 3))
     return sound
 
 
@@ -188,6 +212,10 @@ def device_scene(
     draw = _Draw(rng, samples, sources, config)
     if draw.happens("flawless"):
         draw = draw._replace(spared=_FLAWS)
+    for name, (forced, spared) in _SITUATIONS.items():
+        if draw.happens(name):
+            draw = draw._replace(forced=frozenset(forced), spared=_FLAWS | set(spared))
+            break
     returned = _voice(draw) if draw.happens("returned_voice") else None
     if channels == 1:
         ref = _reference(draw) + (0 if returned is None else _returned(draw, returned))

@@ -27,13 +27,19 @@ _COSTS = "Latency (ms)", "Parameters", "Real-time factor"
 def _real_time_factors(results: Results) -> list[float]:
     """In interleaved rounds, each system at its best.
 
-    The scene is the benchmark's: on some recordings, AEC3 takes six times as long.
+    The scene is the benchmark's: a peer's time depends on the signals.
     """
     test_set, scene = results.test_sets[0], demo_scene(_TIMED_SECONDS)
     case, clip = test_set.cases[0], Clip(scene.ref, scene.mic)
     runs = [functools.partial(system.run, test_set, [case], [clip]) for system in results.systems]
-    times = [[timed(run) for run in runs] for _ in range(_ROUNDS)]
-    return (np.min(times, axis=0) / _TIMED_SECONDS).tolist()
+    idle = [
+        functools.partial(x.idle or (lambda *_: None), scene.ref, scene.mic)
+        for x in results.systems
+    ]
+    whole, binding = np.min(
+        [[[*map(timed, x)] for x in (runs, idle)] for _ in range(_ROUNDS)], axis=0
+    )
+    return ((whole - binding) / _TIMED_SECONDS).tolist()
 
 
 def _columns(results: Results) -> dict[str, list[float]]:

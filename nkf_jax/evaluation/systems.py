@@ -38,6 +38,8 @@ class System(NamedTuple):
     parameters: int | None = None
     latency: int | None = None
     """In samples, buffering included. None for what is not run live."""
+    idle: Callable[[Signal, Signal], object] | None = None
+    """Calls whose time is a binding's, and is taken off."""
 
 
 def split_entry(entry: str, key: str) -> tuple[str, str]:
@@ -114,9 +116,8 @@ def _peer(name: str, spec: str) -> System:
     def run(test_set: TestSet, cases: Sequence[Case], clips: Sequence[Clip]) -> Outputs:
         return [peers.run_peer(peer, c.mono_ref, c.mic, test_set.aligned) for c in clips]
 
-    return System(
-        name, run, lambda _: peer.identity or spec, peer.parameters, peers.lag(peer) + peer.frame
-    )
+    latency = peers.lag(peer) + peer.frame
+    return System(name, run, lambda _: peer.identity or spec, peer.parameters, latency, peer.idle)
 
 
 def _digest(path: Path) -> str:

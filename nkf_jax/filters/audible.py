@@ -22,6 +22,10 @@ def audible_part(layout: Layout, highest_hertz: float) -> Layout:
     return layout._replace(frequencies=layout.frequencies[layout.frequencies < highest_hertz])
 
 
+def joined_bins(low: Output[Planes], high: Output[Planes]) -> Output[Planes]:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), low, high)
+
+
 def over_all_bins(filter_: OnSpectra, audible: int, bins: int) -> OnSpectra:
     """`filter_` was built for the first `audible` bins."""
     low, high = np.s_[..., :audible], np.s_[audible:]
@@ -41,4 +45,9 @@ def over_all_bins(filter_: OnSpectra, audible: int, bins: int) -> OnSpectra:
         filtered, suppressed = (extended(out, frame.mic) for out in output[:2])
         return state, Output(filtered, suppressed, jax.tree.map(padded, output.internals))
 
-    return filter_ if audible == bins else filter_._replace(step=step)
+    def survey(frame: Frame[Planes]) -> Array:
+        assert filter_.survey
+        return filter_.survey(frame._replace(ref=frame.ref.at(low), mic=frame.mic.at(low)))
+
+    wider = filter_._replace(step=step, survey=survey if filter_.survey else None)
+    return filter_ if audible == bins else wider

@@ -57,10 +57,13 @@ def scene_means(
     return jnp.broadcast_to(means, (len(x), scenes, count)).reshape(len(x), -1)
 
 
-def make_bands(layout: Layout, count: int, scale: Callable[[Hertz], Hertz]) -> Bands:
+def make_bands(
+    layout: Layout, count: int, scale: Callable[[Hertz], Hertz], sparse: bool = False
+) -> Bands:
     """Triangles, evenly spaced on `scale`.
 
     A bin counts by the stretch that it stands for, so a sample of bins gives the same means.
+    A `sparse` sample may have no bin in some band, which then hears its nearest.
     """
     xp = layout.frequencies.__array_namespace__()
     pitch = scale(xp.minimum(layout.frequencies.reshape(layout.scenes, 1, -1), TOP))
@@ -69,6 +72,8 @@ def make_bands(layout: Layout, count: int, scale: Callable[[Hertz], Hertz]) -> B
     spreading = xp.maximum(1 - abs(position - centres), 0.0)
     # At 8 kHz the top bands have no bins of their own, and hear the highest there are.
     reachable = xp.minimum(centres, position[..., -1:])
-    pooling = xp.maximum(1 - abs(position - reachable), 0.0) * xp.gradient(pitch, axis=2)
+    distance = abs(position - reachable)
+    triangles = xp.maximum(1 - distance, 1e-2 / (1 + distance) ** 4 if sparse else 0.0)
+    pooling = triangles * xp.gradient(pitch, axis=2)
     pooling = pooling / (pooling.sum(axis=2, keepdims=True) + 1e-9)
     return Bands(pooling.swapaxes(1, 2), spreading)

@@ -1,6 +1,6 @@
 """The init/step protocol that every filter follows, and the one scan that runs it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -33,6 +33,12 @@ class Takes(NamedTuple):
     """The most that it cancels as separate paths."""
     cues: bool = False
     """Whether it heeds the aligner. In a recording, it then rehearses in place of caution."""
+    groups: Sequence[Sequence[int]] = ()
+    """Its plan of `nkf_jax.filters.groups`, whose order training's bins must then have."""
+    offset_removed: bool = False
+    """Whether a constant in the microphone is to be taken away first."""
+    rest_after_seconds: float = 0.0
+    """Of silence in the reference, after which it is not run. 0 is never."""
 
 
 class Cues(NamedTuple):
@@ -72,6 +78,14 @@ class Internals(NamedTuple):
     """Of the path, after the update."""
     suppression: Float[Array, "*bins"] | None = None
     """The suppressed output is the prior error times this."""
+
+    def idle(self, mic: Planes) -> "Internals":
+        """For a frame in which the microphone passed, and nothing was learned."""
+        gain, suppression = (
+            jax.tree.map(jnp.zeros_like, self.gain),
+            jax.tree.map(jnp.ones_like, self.suppression),
+        )
+        return self._replace(gain=gain, prior_error=mic, suppression=suppression)
 
 
 class Output(NamedTuple, Generic[Sound]):
@@ -118,6 +132,11 @@ def choose(condition: Bool[Array, "*bins"], if_true: Tree, if_false: Tree) -> Tr
         return jnp.where(wide, a, b)
 
     return jax.tree.map(one, if_true, if_false)
+
+
+def only_if(condition: Bool[Array, ""], change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """A true branch: otherwise, the state is not even read."""
+    return lax.cond(condition, change, lambda same: same, state)
 
 
 def count_values(params: Params) -> int:

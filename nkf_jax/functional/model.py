@@ -84,7 +84,7 @@ class Model:
 
     def trace(self, params: Params, ref: Any, mic: Any) -> tuple[Float[Array, " samples"], Trace]:
         """As `apply`, with what the filter did. Frame n ends at sample `(n + 1) * hop`."""
-        out, seen = self._run(True, params, *self._signals(ref, mic))
+        out, _, seen = self._run(True, params, *self._signals(ref, mic))
         return out, _as_trace(seen or Internals(), spectral_level(self.config, self._layout))
 
     def init(self) -> Any:

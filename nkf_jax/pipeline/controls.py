@@ -22,7 +22,23 @@ class DelayEstimate(NamedTuple):
     """1 if this block held the echo at that delay."""
     arrival: Any
     """Samples by which the echo lags the reference."""
+    unheard_seconds: Any
+    """Of sound in both signals, since the echo was last heard."""
+    copy_gain: Any
+    """The power of the microphone's own sound in the reference, over that in the microphone.
+    0 unless there is such a copy."""
+    copy_lag: Any
+    """Samples by which that copy lags the microphone."""
 
 
+class Meters(NamedTuple):
+    """What follows each hop of output."""
+
+    echo_removed_db: Any
+    voice_probability: Any
+
+
+LOST_SECONDS = 1.5
+"""An echo that has been unheard for so long no longer counts as found."""
 CONTROLS = (*DelayEstimate._fields, "age", "remaining")
 """What each hop is cleaned with: an estimate, its age in hops, and `Hop.remaining`."""

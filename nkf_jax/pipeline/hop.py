@@ -4,13 +4,27 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp import stft
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.lookup import ModelConfig, make_filter
-from nkf_jax.filters.protocol import Cues, Filter, Frame, Params, scan
+from nkf_jax.filters.lookup import ModelConfig, make_filter, takes
+from nkf_jax.filters.protocol import Cues, Filter, Frame, Internals, Params, scan
+from nkf_jax.pipeline import copy_gate, inputs, meters
+from nkf_jax.pipeline.controls import Meters
 from nkf_jax.pipeline.guard import Cleaned, GuardState, guarded
+
+_SILENT = 1e-6
+"""Of the reference's loudest power so far, which fades by 1 dB a second."""
+
+
+class Copy(NamedTuple):
+    """The microphone's own sound in the aligned reference."""
+
+    gain: Float[Array, ""]
+    lag_seconds: Float[Array, ""]
 
 
 class Hop(NamedTuple):
@@ -19,13 +33,29 @@ class Hop(NamedTuple):
     remaining: Float[Array, ""]
     """Samples from the hop's start to the signal's end, or any number past the hop."""
     cues: Cues | None = None
+    copy: Copy | None = None
+
+
+class Result(NamedTuple):
+    out: Float[Array, "*hops samples"]
+    meters: Meters
+    internals: Internals | None
+
+
+class Rest(NamedTuple):
+    loudest: Float[Array, ""]
+    silent_seconds: Float[Array, ""]
 
 
 class HopState(NamedTuple):
     ref_history: Float[Array, "channels overlap"]
     mic_history: Float[Array, " overlap"]
     pending: Float[Array, " overlap"]
+    offset: inputs.Offset
+    mic_recent: Float[Array, "*bins"]
+    rest: Rest
     guard: GuardState
+    meters: meters.State
 
 
 def spectral_level(config: ModelConfig, layout: Layout) -> float:
@@ -33,48 +63,110 @@ def spectral_level(config: ModelConfig, layout: Layout) -> float:
     return config["hop"] / layout.hop
 
 
+def _follow_rest(old: Rest, hop: Hop, seconds: float) -> Rest:
+    """Sound that is about to be played, or whose echo may yet come, is no silence."""
+    power, cues = jnp.mean(hop.ref**2), hop.cues or Cues.none()
+    loudest = jnp.maximum(power, old.loudest * 0.8**seconds)
+    silent = (power <= _SILENT * loudest) & (cues.lead < 0.5) & (cues.delay_uncertain == 0)
+    return Rest(loudest, jnp.where(silent, jnp.minimum(old.silent_seconds + seconds, 1e3), 0.0))
+
+
 def hop_by_hop(
     config: ModelConfig, layout: Layout, suppress: bool
-) -> Filter[HopState, Hop, Cleaned]:
+) -> Filter[HopState, Hop, Result]:
     """The output lags by `layout.lag` samples."""
-    filter_ = guarded(make_filter(config, layout), layout, suppress)
-    level = spectral_level(config, layout)
+    filter_, wants = guarded(make_filter(config, layout), layout, suppress), takes(config)
+    level, seconds = spectral_level(config, layout), layout.hop_seconds
+    speech = slice(*np.searchsorted(layout.frequencies, meters.SPEECH_HERTZ).tolist())
 
     def init() -> HopState:
-        empty = jnp.zeros(layout.lag)
-        return HopState(jnp.zeros((layout.ref_channels, layout.lag)), empty, empty, filter_.init())
+        empty, zero = jnp.zeros(layout.lag), jnp.zeros(())
+        histories = jnp.zeros((layout.ref_channels, layout.lag)), empty, empty
+        recent = jnp.zeros(layout.bins or ())
+        return HopState(
+            *histories, inputs.no_offset(), recent, Rest(zero, zero), filter_.init(), meters.init()
+        )
 
-    def on_spectra(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Cleaned]:
+    def measure(state: meters.State, mic: Array, out: Array) -> tuple[meters.State, Meters]:
+        # They change no sound, so they need no derivative.
+        return meters.step(state, lax.stop_gradient(mic), lax.stop_gradient(out), seconds)
+
+    def without_copy(state: HopState, hop: Hop, ref: Array, mic: Array) -> tuple[HopState, Array]:
+        """From the signals' powers to a factor for the reference."""
+        if hop.copy is None:
+            return state, jnp.ones_like(mic)
+        recent, factor = copy_gate.gate(state.mic_recent, ref, mic, *hop.copy, seconds)
+        return state._replace(mic_recent=recent), factor
+
+    def filtered(
+        params: Params, state: HopState, hop: Hop, frame: Frame
+    ) -> tuple[HopState, Cleaned]:
+        def work(guard: GuardState) -> tuple[GuardState, Cleaned]:
+            return filter_.step(params, guard, frame)
+
+        def rest(guard: GuardState) -> tuple[GuardState, Cleaned]:
+            seen = work(guard)[1].internals if layout.traces else None
+            return guard, Cleaned(frame.mic, seen and seen.idle(frame.mic))
+
+        if not wants.rest_after_seconds:
+            guard, cleaned = work(state.guard)
+            return state._replace(guard=guard), cleaned
+        resting = _follow_rest(state.rest, hop, seconds)
+        guard, cleaned = lax.cond(
+            resting.silent_seconds > wants.rest_after_seconds, rest, work, state.guard
+        )
+        return state._replace(rest=resting, guard=guard), cleaned
+
+    def on_spectra(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Result]:
+        offset, heard = state.offset, hop.mic
+        if wants.offset_removed:
+            offset, heard = inputs.remove_offset(offset, heard, seconds)
         ref_history, ref = stft.analyse(state.ref_history, level * hop.ref)
-        mic_history, mic = stft.analyse(state.mic_history, level * hop.mic)
+        mic_history, mic = stft.analyse(state.mic_history, level * heard)
+        state, factor = without_copy(state, hop, ref.power().mean(axis=0), mic.power())
+        ref = ref.scale(factor[None])
         frame = Frame(ref if layout.ref_channels > 1 else ref.at(0), mic, hop.cues)
-        guard, (spectrum, internals) = filter_.step(params, state.guard, frame)
+        state, (spectrum, internals) = filtered(params, state, hop, frame)
         pending, out = stft.synthesise(state.pending, spectrum, layout.hop, hop.remaining)
-        return HopState(ref_history, mic_history, pending, guard), Cleaned(out / level, internals)
+        before, after = (jnp.sum(x.at(speech).power()) for x in (mic, spectrum))
+        measuring, measured = measure(state.meters, before, after)
+        state = state._replace(
+            ref_history=ref_history,
+            mic_history=mic_history,
+            pending=pending,
+            offset=offset,
+            meters=measuring,
+        )
+        return state, Result(out / level, measured, internals)
 
-    def on_samples(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Cleaned]:
-        guard, out = filter_.step(params, state.guard, Frame(hop.ref[0], hop.mic, hop.cues))
-        return state._replace(guard=guard), out
+    def on_samples(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Result]:
+        mic_power = jnp.mean(hop.mic**2)
+        state, factor = without_copy(state, hop, jnp.mean(hop.ref**2), mic_power)
+        state, (out, internals) = filtered(
+            params, state, hop, Frame(factor * hop.ref[0], hop.mic, hop.cues)
+        )
+        measuring, measured = measure(state.meters, mic_power, jnp.mean(out**2))
+        return state._replace(meters=measuring), Result(out, measured, internals)
 
     return Filter(init, on_spectra if layout.bins else on_samples, filter_.init_params)
 
 
 def run_signal(
-    pipeline: Filter[HopState, Hop, Cleaned],
+    pipeline: Filter[HopState, Hop, Result],
     layout: Layout,
     params: Params,
     ref: Float[Array, "*channels samples"],
     mic: Float[Array, " samples"],
-    scan: Callable[..., tuple[Any, Cleaned]] = scan,
-) -> Cleaned:
+    scan: Callable[..., tuple[Any, Result]] = scan,
+) -> Result:
     """The output is aligned with the microphone."""
     padding = layout.lag + -len(mic) % layout.hop
     signals = jnp.pad(jnp.vstack([ref, mic]), ((0, 0), (0, padding)))
     blocks = signals.reshape(len(signals), -1, layout.hop).swapaxes(0, 1)
     remaining = len(mic) - layout.hop * jnp.arange(len(blocks), dtype=signals.dtype)
     hops = Hop(blocks[:, :-1], blocks[:, -1], remaining)
-    out, internals = scan(pipeline, params, pipeline.init(), hops)[1]
-    return Cleaned(out.ravel()[layout.lag : layout.lag + len(mic)], internals)
+    result = scan(pipeline, params, pipeline.init(), hops)[1]
+    return result._replace(out=result.out.ravel()[layout.lag : layout.lag + len(mic)])
 
 
 def run_whole(
@@ -84,7 +176,7 @@ def run_whole(
     params: Params,
     ref: Float[Array, "*channels samples"],
     mic: Float[Array, " samples"],
-    scan: Callable[..., tuple[Any, Cleaned]] = scan,
+    scan: Callable[..., tuple[Any, Result]] = scan,
 ) -> Float[Array, " samples"]:
     """Cancels one aligned scene."""
     return run_signal(hop_by_hop(config, layout, suppress), layout, params, ref, mic, scan).out

@@ -1,7 +1,7 @@
 """The whole canceller, as the two steps on flat arrays that a back end compiles.
 
-    estimate = track(block)                 about every 32 ms
-    out     = clean(hop, estimate, ...)     every hop: delay line, STFT, guard, filter
+    estimate    = track(block)               about every 32 ms
+    out, meters = clean(hop, estimate, ...)  every hop: delay line, STFT, guard, filter
 
 Signals are rows: the reference's channels, and then the microphone.
 """
@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import ModelConfig
 from nkf_jax.filters.protocol import Filter, Params
-from nkf_jax.pipeline import delay_line
+from nkf_jax.pipeline import delay_line, inputs
 from nkf_jax.pipeline.aligner.geometry import make_geometry
 from nkf_jax.pipeline.aligner.tracker import Tracker, make_tracker
 from nkf_jax.pipeline.controls import DelayEstimate
-from nkf_jax.pipeline.hop import Hop, HopState, hop_by_hop
+from nkf_jax.pipeline.hop import Copy, Hop, HopState, hop_by_hop
 
 
 class Input(NamedTuple):
@@ -27,6 +27,7 @@ class Input(NamedTuple):
 
 
 class Cleaner(NamedTuple):
+    trust: Float[Array, " rows"]
     line: delay_line.Line
     model: HopState
 
@@ -47,13 +48,17 @@ def clean_stage(
     model = hop_by_hop(config, layout, suppress)
 
     def init() -> Cleaner:
-        return Cleaner(delay_line.init(layout, make_geometry(layout).longest_delay), model.init())
+        line = delay_line.init(layout, make_geometry(layout).longest_delay)
+        return Cleaner(jnp.zeros(layout.ref_channels + 1), line, model.init())
 
     def step(params: Params, state: Cleaner, given: Input) -> tuple[Cleaner, Array]:
-        *estimate, age, remaining = jnp.unstack(given.controls)
-        ref, mic = given.signals[:-1], given.signals[-1]
-        line, aligned = delay_line.step(layout, state.line, ref, DelayEstimate(*estimate), age)
-        inner, out = model.step(params, state.model, Hop(aligned.ref, mic, remaining, aligned.cues))
-        return Cleaner(line, inner), out.out
+        *fields, age, remaining = jnp.unstack(given.controls)
+        estimate = DelayEstimate(*fields)
+        trust, signals = inputs.drop_glitches(state.trust, given.signals, layout.hop_seconds)
+        line, aligned = delay_line.step(layout, state.line, signals[:-1], estimate, age)
+        copy = Copy(estimate.copy_gain, (estimate.copy_lag + estimate.delay) / layout.sample_rate)
+        hop = Hop(aligned.ref, signals[-1], remaining, aligned.cues, copy)
+        inner, result = model.step(params, state.model, hop)
+        return Cleaner(trust, line, inner), jnp.concatenate([result.out, jnp.stack(result.meters)])
 
     return Filter(init, step, model.init_params)

@@ -14,7 +14,8 @@ from ml_collections import ConfigDict
 from nkf_jax.data.sampler import Sampler
 from nkf_jax.data.scenes import Scene
 from nkf_jax.data.sources import SCENE_RATE
-from nkf_jax.filters.lookup import make_layout, takes
+from nkf_jax.filters.groups import members, sampled_zones, zones_of
+from nkf_jax.filters.lookup import ModelConfig, make_layout, takes
 from nkf_jax.filters.protocol import Cues
 from nkf_jax.training.examples import CHOICE, VALIDATION, Example, Examples, Key
 
@@ -62,14 +63,33 @@ def stages(config: ConfigDict) -> list[Stage]:
     return [Stage(*row) for row in zip(*columns, strict=True)]
 
 
+def _strata(
+    rng: np.random.Generator, scenes: int, count: int, total: int, bias: float
+) -> np.ndarray:
+    positions = (np.arange(count) + rng.random((scenes, count))) / max(count, 1)
+    return np.minimum(total * positions**bias, total - 1).astype(np.int32)
+
+
 def sample_bins(
-    rng: np.random.Generator, scenes: int, count: int, total: int, low_bias: float
+    rng: np.random.Generator, scenes: int, count: int, model: ModelConfig, low_bias: float
 ) -> Int[np.ndarray, "scenes bins"]:
-    """One bin from each of `count` strata, which are narrower in the bass. 0 gives all bins."""
-    if count == 0 or total == 0:
-        return np.tile(np.arange(total, dtype=np.int32), (scenes, 1))
-    positions = (np.arange(count) + rng.random((scenes, count))) / count
-    return np.minimum(total * positions**low_bias, total - 1).astype(np.int32)
+    """One bin from each of `count` strata, which are narrower in the bass. 0 gives all bins.
+
+    Where bins share a network, it takes whole groups.
+    """
+    layout = make_layout(model)
+    if zones := zones_of(takes(model).groups, layout):
+        if (sample := sampled_zones(zones, count)) == zones:
+            return np.tile(members(zones), (scenes, 1))
+        biases = [low_bias] + [1.0] * len(zones)
+        chosen = [
+            _strata(rng, scenes, some.count, zone.count, bias)
+            for some, zone, bias in zip(sample, zones, biases, strict=False)
+        ]
+        return members(zones, chosen)
+    if count == 0 or layout.bins == 0:
+        return np.tile(np.arange(layout.bins, dtype=np.int32), (scenes, 1))
+    return _strata(rng, scenes, count, layout.bins, low_bias)
 
 
 class Batches:
@@ -81,9 +101,8 @@ class Batches:
 
     def __init__(self, config: ConfigDict, sampler: Sampler, host: int = 0, hosts: int = 1) -> None:
         self._config, self._host, self._hosts = config, host, hosts
-        self._stages, model = stages(config), config.model.to_dict()
-        self._total_bins = make_layout(model).bins
-        wants_stereo = config.data.stereo.every and takes(model).ref_channels > 1
+        self._stages, self._model = stages(config), config.model.to_dict()
+        wants_stereo = config.data.stereo.every and takes(self._model).ref_channels > 1
         self._has_stereo = bool(wants_stereo and sampler.makes_stereo)
         self.examples = Examples(config, sampler)
 
@@ -97,7 +116,7 @@ class Batches:
             later = range(step + 1, step + 1 + _STEPS_AHEAD)
             self.examples.order(key for ahead in later for key in self._plan(ahead)[1])
         bias, rows = self._config.data.low_bin_bias, [key.row for key in keys]
-        bins = sample_bins(rng, stage.scenes, stage.bins, self._total_bins, bias)
+        bins = sample_bins(rng, stage.scenes, stage.bins, self._model, bias)
         headset = rng.random(stage.scenes) < stage.headset_share
         return make_batch(examples, bins[rows], headset[rows], stage.loss_power)
 

@@ -16,8 +16,8 @@ from ml_collections import ConfigDict
 from nkf_jax.errors import InputError
 
 RECIPES = (
-    "default", "realtime", "default_1", "paper", "paper_text", "paper_literal", "meta_af",
-    "accelerator", "adapt", "smoke",
+    "default", "realtime", "default_3", "default_1", "paper", "paper_text",
+    "paper_literal", "meta_af", "accelerator", "adapt", "smoke",
 )  # fmt: skip
 _PACKAGE = Path(__file__).parents[1]
 

@@ -32,7 +32,7 @@ def make_validator(config: ConfigDict, sampler: Sampler) -> Callable[[Params], d
     model = config.model.to_dict()
     layout = make_layout(model)._replace(over_bins=in_lanes)
     bins = sample_bins(
-        np.random.default_rng(0), len(scenes), LOSS_BINS, layout.bins, config.data.low_bin_bias
+        np.random.default_rng(0), len(scenes), LOSS_BINS, model, config.data.low_bin_bias
     )
     last = stages(config)[-1]
     # One syllable lost in a headset scene can outweigh all else, so a config may leave them out.

@@ -9,7 +9,12 @@ from nkf_jax.filters.registry import registered, revision
 
 ModelName = str | os.PathLike[str]
 
-SHIPPED = ("default", "realtime", "default-1", "paper", "paper-text", "paper-literal", "meta-af")
+SHIPPED = (
+    "default", "realtime", "default-3", "default-1", "paper", "paper-text", "paper-literal",
+    "meta-af",
+)  # fmt: skip
+BY_GENERATION = {"default-2": "default", "realtime-2": "realtime"}
+"""Names that will stay with these weights when later ones take their place."""
 CLASSICAL: dict[str, dict[str, Any]] = {
     "tfdkf": {"filter": "tfdkf", "window": 1024, "hop": 256},
     "pfdkf": {"filter": "pfdkf", "hop": 256},
@@ -38,6 +43,7 @@ def find_model(model: ModelName) -> ModelFile:
         return ModelFile(model, None)
     if registered("filter", model) and model not in SHIPPED and not os.path.exists(model):
         return ModelFile(str(model), None, revision())
+    model = BY_GENERATION.get(model, model) if isinstance(model, str) else model
     path = Path(model)
     if model in SHIPPED:
         path = Path(__file__).with_name(f"{model}.npz")

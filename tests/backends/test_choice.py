@@ -89,3 +89,38 @@ def test_with_the_code_cached_jax_is_never_imported():
     assert "numpy" in modules
     assert not modules & {"jax", "flax", "scipy", "av"}
     assert "jax" in sys.modules
+
+
+@pytest.mark.parametrize("command", ["'unclosed", "true", "/"])
+def test_an_odd_compiler_falls_back_to_jax(home, monkeypatch, caplog, command):
+    monkeypatch.setenv("CC", command)
+    out = cancel(REF[:999], MIC[:999], 8000 + len(command), "pfdkf", delay=0)
+    assert np.isfinite(out).all()
+    assert "running on JAX" in caplog.text
+
+
+def test_a_build_holds_up_neither_a_stream_that_is_built_nor_a_forked_child(tmp_path):
+    (tmp_path / "cc").write_text(f"""#!/bin/sh
+if mkdir {tmp_path}/first 2>/dev/null; then until [ -e {tmp_path}/go ]; do sleep 0.05; done; fi
+exec cc "$@"
+""")
+    (tmp_path / "cc").chmod(0o755)
+    script = """
+import os, pathlib, sys, threading, time
+from nkf_jax import Stream
+folder = pathlib.Path(sys.argv[1])
+Stream(model="tfdkf", delay=0)
+os.environ["CC"] = str(folder / "cc")
+slow = lambda: Stream(8100, "tfdkf", delay=0, backend="native")
+(thread := threading.Thread(target=slow)).start()
+while not (folder / "first").exists():
+    time.sleep(0.02)
+Stream(model="tfdkf", delay=0)
+if not (child := os.fork()):
+    os._exit(not slow())
+assert os.waitpid(child, 0)[1] == 0 and thread.is_alive()
+(folder / "go").touch()
+thread.join()
+assert "jax" not in sys.modules
+"""
+    run("-c", script, tmp_path, env={"XDG_CACHE_HOME": str(tmp_path)})

@@ -5,6 +5,7 @@ Only those reach comparisons, roundings and indices, so no rounding error can ta
 """
 
 import collections
+import functools
 import re
 from typing import NamedTuple
 
@@ -164,6 +165,20 @@ class Builder:
         branches = [lambda x, body=body: body(Value(x, exact)).pick(exact).array for body in bodies]
         return Value(lax.switch(self.index(), branches, self.pick(exact).array), exact)
 
+    def guarded(self, flag, old, new):
+        """State that only one branch changes, which the C must leave in place otherwise."""
+        change = self.one_of(
+            lambda: new,
+            lambda: jnp.clip(old + 1, -4, 4),
+            lambda: jnp.hstack([old[:, 1:], new[:, :1]]),
+            functools.partial(lax.dynamic_update_slice, old, new[:, :1], (0, self.index())),
+            functools.partial(
+                lambda reset: jnp.maximum(jnp.where(reset, 0.5, old), new), self.flag()
+            ),
+            functools.partial(lax.cond, self.flag(), lambda: old, lambda: -new),
+        )
+        return lax.cond(flag, *self.one_of((lambda: old, change), (change, lambda: old)))
+
     def scan(self):
         body, exact = self._body(), self.one_of(True, False)
 
@@ -200,8 +215,8 @@ def program(seed):
         following = []
         for old, is_exact in zip(state, exact, strict=True):
             new = builder.pick(is_exact).array
-            held = jnp.where(builder.flag(), old, new)
-            following.append(builder.one_of(new, new, held, jnp.hstack([old[:, 1:], new[:, :1]])))
+            held = builder.one_of(jnp.where, builder.guarded)(builder.flag(), old, new)
+            following.append(builder.one_of(new, held, held, jnp.hstack([old[:, 1:], new[:, :1]])))
         return following, [builder.values[-1].array, builder.pick().array]
 
     frames = quarters(rng, FRAMES, *shape)
@@ -226,7 +241,7 @@ def test_random_programs_match_jax(first):
 
 def test_the_programs_update_in_place_branch_and_scan():
     patterns = {
-        "branch": r"branch\(",
+        "branch": r"if \(memory\[\d+\] != 0\)",
         "scan": r" loop\(",
         "shift in place": r"gather\(memory \+ 0,",
         "update": r"update\(",

@@ -155,9 +155,14 @@ def test_a_recurrence_that_is_reset_matches_jax_on_ragged_tiles(bins):
     filter_ = Filter(lambda: (jnp.ones((5, bins)), jnp.zeros(())), step)
     inputs = jnp.asarray(RNG.standard_normal((12, bins), np.float32))
     assert 0 < (inputs[:, 0] > 0).sum() < 12
-    expected, got = (run(filter_, {}, filter_.init(), inputs)[1] for run in (scan, native_scan))
-    # The recurrence amplifies the millionth by which the two tanh differ.
-    np.testing.assert_allclose(got, expected, atol=2e-4)
+    got = native_scan(filter_, {}, filter_.init(), inputs)[1]
+    # Each frame from the C's own last state: these weights amplify any rounding over time.
+    before = (
+        jnp.vstack([filter_.init()[0][None], got[:-1]]),
+        jnp.r_[0.0, 1.0 * (inputs[:-1, 0] > 0)],
+    )
+    expected = jax.vmap(step, (None, 0, 0))({}, before, inputs)[1]
+    np.testing.assert_allclose(got, expected, atol=2e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -10,9 +10,10 @@ import pytest
 import soundfile
 
 from configs import stereo
-from nkf_jax import cancel
+from nkf_jax import Stream, cancel
 from nkf_jax.data.stereo import picked_up_twice
 from nkf_jax.data.synthetic import speech_like
+from nkf_jax.dsp.signals import delayed
 from nkf_jax.evaluation.metrics import mean_erle
 from nkf_jax.evaluation.systems import streamed
 from nkf_jax.evaluation.testsets import synthetic_sets
@@ -147,3 +148,51 @@ def test_correlated_loudspeakers_beat_a_mix_down_when_the_far_talker_changes():
     two = [mean_erle(clip, cancel(clip.ref, clip.mic, delay=0)) for clip in clips]
     mixed = [mean_erle(clip, cancel(clip.mono_ref, clip.mic, delay=0)) for clip in clips]
     assert np.mean(two) > np.mean(mixed) + 5
+
+
+def turns(number):
+    second = np.arange(16 * SECOND) // (4 * SECOND) % 2
+    return speech(2 * number, 16) * (1 - second), speech(2 * number + 1, 16) * second
+
+
+@pytest.mark.parametrize("clean", [cancel, streamed])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_copy_of_the_microphone_at_any_level_and_lag_costs_no_turn(clean, seed):
+    rng, (user, remote) = np.random.default_rng(seed), turns(seed)
+    mic = user + seed % 2 * 0.5 * in_room(remote, 60, seed) + hiss(len(user))
+    for milliseconds in (0, rng.integers(1, 30), rng.integers(30, 400)):
+        ref = remote + rng.uniform(0.1, 1) * delayed(mic, 16 * milliseconds)
+        out = clean(ref, mic)
+        pairs = zip(user.reshape(4, -1)[::2], out.reshape(4, -1)[::2], strict=True)
+        assert max(ratio(*pair) for pair in pairs) < 3, milliseconds
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_monitored_user_who_talks_over_the_far_end_is_kept(seed):
+    user = speech(seed, 7) + hiss(7 * SECOND)
+    ref = speech(seed + 5, 7) * (np.arange(len(user)) > SECOND) + 0.5 * delayed(user, 160)
+    assert ratio(user[SECOND:], (streamed(ref, user) - user)[SECOND:]) > 15
+
+
+@pytest.mark.parametrize("milliseconds", [1150, 1800, 2500])
+def test_a_stream_finds_a_slow_player(milliseconds):
+    ref = np.r_[speech(1, 5), speech(2, 5)]
+    echo = in_room(ref, milliseconds)
+    assert ratio(echo[6 * SECOND :], left_of(echo, ref, streamed, "default")[6 * SECOND :]) > 35
+
+
+def test_a_quieter_loudspeaker_that_comes_first_is_aligned_to():
+    for number, gap in enumerate((25, 45, 70)):
+        ref, stream = speech(number, 5), Stream()
+        stream.process(ref, in_room(ref, 100, 0) + 2 * in_room(ref, 100 + gap, 1) + hiss(len(ref)))
+        assert stream.status.delay_ms == pytest.approx(100, abs=1)
+
+
+@pytest.mark.parametrize("size", [1e3, 32768, 1e7])
+@pytest.mark.parametrize("signal", [0, 1])
+def test_a_chunk_at_the_wrong_scale_is_soon_forgotten(size, signal):
+    ref = np.r_[speech(3, 5), speech(4, 5)]
+    echo = in_room(ref, 120)
+    signals = [ref.copy(), echo + hiss(len(ref))]
+    signals[signal][64000:64160] *= size
+    assert ratio(echo[7 * SECOND :], streamed(*signals)[7 * SECOND :]) > 35

@@ -12,10 +12,11 @@ import soundfile
 
 from nkf_jax import Stream
 from nkf_jax.canceller.playback import Playback
+from nkf_jax.dsp.resampling import DELAY_SECONDS
 from nkf_jax.dsp.signals import fit_length
 from nkf_jax.evaluation.systems import streamed
 from nkf_jax.files.samples import resample
-from tests.helpers import ROOT, in_room, ratio, scene
+from tests.helpers import ROOT, hiss, in_room, ratio, scene
 
 REF, ECHO, NEAR, _ = scene(9)
 
@@ -68,13 +69,56 @@ def test_the_queue_keeps_every_sample_in_order_across_threads():
     np.testing.assert_array_equal(taken[taken > 0], values[:, 0])
 
 
-def test_a_resampled_reply_is_whole_and_the_callers_buffer_is_free():
-    queue, reply = Playback(16000, 1), resample(REF[:4000], 16000, 24000)[:, None]
-    expected = resample(reply, 24000, 16000)
-    queue.add(reply, 24000)
-    reply[:] = 0
-    np.testing.assert_allclose(queue.take(4000), expected, atol=1e-5)
-    assert not queue.take(100).any()
+@pytest.mark.parametrize(("rate", "new_rate"), [(24000, 16000), (44100, 16000), (8000, 48000)])
+def test_resampling_keeps_its_phase_however_small_and_late_the_chunks(rate, new_rate):
+    def tones(time):
+        return np.float32(np.sin(2 * np.pi * np.outer(time, [440, 3100])))
+
+    queue, reply, taken = Playback(new_rate, 2), tones(np.arange(rate) / rate), []
+    for chunk in np.split(reply, np.sort(np.random.default_rng(0).integers(rate, size=500))):
+        queue.add(chunk, rate)
+        chunk[:] = 0
+        taken.append(queue.take(queue.queued))
+        assert not queue.take(7).any()
+    expected = tones(np.arange(new_rate) / new_rate - DELAY_SECONDS)
+    np.testing.assert_allclose(np.concatenate(taken)[300:], expected[300:], atol=2e-3)
+
+
+def captured(stream, mic, events):
+    parts = []
+    for start in range(0, len(mic), 320):
+        events.get(start, tuple)()
+        parts.append(stream.capture(mic[start : start + 320]))
+    return np.r_[np.concatenate(parts), stream.flush()][stream.latency :]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seconds", [-12, -1.5, -0.2, 3, 9])
+def test_the_stream_finds_its_place_when_the_sound_skips_or_stalls(seconds, seed):
+    ref, stream, step = scene(24, seed).ref, Stream(), int(seconds * 16000)
+    before, after = np.split(in_room(ref, 90, seed), [64000])
+    echo = np.r_[before, np.zeros(max(step, 0)), after[max(-step, 0) :]]
+    stream.play(ref)
+    later = slice(64000 + max(step, 0) + (32000 if abs(seconds) < 3 else 80000), None)
+    assert ratio(echo[later], captured(stream, echo + hiss(len(echo)), {})[later]) > 30
+
+
+def test_a_pause_holds_the_queue_and_an_interruption_ends_it():
+    stream, echo = Stream(), in_room(np.insert(REF, 64000, np.zeros(48000)), 150)
+    stream.play(REF)
+    queued = []
+    events = {
+        64000: stream.pause,
+        96000: lambda: queued.append(stream.status.queued_seconds),
+        112000: stream.resume,
+    }
+    assert ratio(echo[112000:], captured(stream, echo + hiss(len(echo)), events)[112000:]) > 30
+    assert queued == [5]
+    stream.pause()
+    stream.interrupt()
+    stream.play(REF[:1600])
+    stream.capture(REF[:800])
+    assert stream.status.queued_seconds == 0.05
 
 
 def test_the_queue_has_a_limit_and_a_refusal_changes_nothing():

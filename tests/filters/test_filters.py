@@ -262,8 +262,8 @@ def test_shipped_models_keep_their_sizes():
 
 
 def test_band_means_of_sampled_bins_match_those_of_all_bins():
-    layout = make_layout({"filter": "tfdkf", "window": 1024, "hop": 256})
-    bins = sample_bins(np.random.default_rng(0), 2, 64, 513, 2.0).ravel()
+    layout = make_layout(config := {"filter": "tfdkf", "window": 1024, "hop": 256})
+    bins = sample_bins(np.random.default_rng(0), 2, 64, config, 2.0).ravel()
     sampled = layout._replace(frequencies=layout.frequencies[bins], scenes=2)
     values = jnp.sqrt(layout.frequencies / 8000)[None]
     full, estimate = (

@@ -50,7 +50,7 @@ def test_a_mute_lasts_through_a_pause_and_ends_when_the_microphone_returns():
 
 @given(st.floats(1e-5, 1), st.floats(0, 100), st.floats(0, 1))
 def test_a_voice_spares_at_most_its_share_of_the_decibels(gain, activity, lenience):
-    stage = masking(LAYOUT, make_bands(LAYOUT, 4, mel_scale), 1.0, 2.0, lenience)
+    stage = masking(LAYOUT, make_bands(LAYOUT, 4, mel_scale).pool, 1.0, 2.0, lenience)
     result = stage.step(jnp.full(1, activity), Suppression(gain * ONES, ONES), OBSERVED)[1]
     exposure = 4 / activity**2 if activity > 2 else 1
     expected = (1 - lenience * (1 - exposure)) * np.log(gain)

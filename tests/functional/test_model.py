@@ -66,10 +66,10 @@ def test_the_papers_trace_follows_its_equations():
 
 
 @pytest.mark.parametrize(
-    ("name", "lags"), [("tfdkf", range(4)), ("default-2", (0, 1, 2, 3, 4, 6, 8, 10, 12))]
+    ("name", "lags"), [("tfdkf", range(4)), ("default", (0, 1, 2, 3, 4, 6, 8, 10, 12))]
 )
 def test_a_kalman_filters_gain_and_covariance_belong_together(name, lags):
-    model = nkf_jax.load(name.replace("-2", ""))
+    model = nkf_jax.load(name)
     trace = jax.tree.map(
         lambda x: np.asarray(x[40:100, 5:200]),
         quick_jit(model.trace)(model.params, REFS[0], MICS[0])[1],
@@ -105,12 +105,19 @@ def test_gradients_are_finite_and_match_finite_differences(name):
     def loss(params, ref, mic, near):
         return jnp.log(jnp.mean((model.apply(params, ref, mic) - near) ** 2))
 
+    def difference(point, direction, near):
+        """In 64 bits, where a step can be small enough for the slope to hold over it."""
+        with jax.enable_x64():
+            wide = jax.tree.map(lambda x: np.asarray(x) * np.float64(1), (point, direction, near))
+            moved = (jax.tree.map(lambda x, d, s=s: x + s * d, *wide[:2]) for s in (1e-6, -1e-6))
+            above, below = (float(loss(*each, wide[2])) for each in moved)
+        return (above - below) / 2e-6
+
     both = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
     for ref, echo, near, _ in SCENES:
         point = model.params, ref, echo + near
         gradient = both(*point, near)[1]
         still = jax.tree.map(np.zeros_like, point)
-        # Along the gradient itself, a difference stands well above float32's rounding.
         scale = sum(np.sum(abs(x) ** 2) for x in jax.tree.leaves(gradient[0])) ** 0.5
         uphill = jax.tree.map(lambda x, scale=scale: 0.3 * np.conj(x) / scale, gradient[0])
         colour = np.float32(np.convolve(ref, rng.standard_normal(3), "same"))
@@ -118,11 +125,7 @@ def test_gradients_are_finite_and_match_finite_differences(name):
         for direction in directions + [(uphill, *still[1:])] * bool(model.params):
             pairs = zip(*map(jax.tree.leaves, (gradient, direction)), strict=True)
             slope = sum(np.sum(g * d).real for g, d in pairs)
-            above, below = (
-                both(*jax.tree.map(lambda x, d, s=s: x + s * d, point, direction), near)[0]
-                for s in (2e-3, -2e-3)
-            )
-            assert float(slope) == pytest.approx(float(above - below) / 4e-3, rel=0.05)
+            assert float(slope) == pytest.approx(difference(point, direction, near), rel=0.05)
 
     ref, echo, near, _ = SCENES[0]
     opening = np.arange(len(ref)) > 9000

@@ -15,7 +15,7 @@ LAYOUT = scaled_layout(256, None, 16000)
 @quick_jit
 def through_line(signal, delay):
     def step(_, line, hop):
-        estimate = DelayEstimate(delay, *[jnp.zeros(())] * 6)
+        estimate = DelayEstimate(delay, *[jnp.zeros(())] * (len(DelayEstimate._fields) - 1))
         return delay_line.step(LAYOUT, line, hop, estimate, jnp.zeros(()))
 
     hops = signal.reshape(-1, 1, 256)

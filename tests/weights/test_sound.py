@@ -17,7 +17,7 @@ from tests.helpers import FIXTURES, ratio
 STORED = FIXTURES / "release-2-sound"
 SIGNALS = runpy.run_path(STORED / "calls.py")
 RENAMED = {"delay_uncertain": "caution"}
-SHIPPED_AS = {"default": "default", "realtime": "realtime"}
+SHIPPED_AS = {"default": "default-2", "realtime": "realtime-2"}
 SAME = 50
 """In decibels."""
 
@@ -34,7 +34,10 @@ def agreement(stored_name, call, model):
     out = clean.start()(signals[:, : hops * clean.sizes.hop], np.float32(controls))
     expected = stored[f"{call}/out"]
     count = round(2 * signals.shape[1] / rate)
-    pieces = (np.array_split(x, count) for x in (expected, out.ravel()[:: SIGNALS["STRIDE"]]))
+    pieces = (
+        np.array_split(x, count)
+        for x in (expected, out[:, : clean.sizes.hop].ravel()[:: SIGNALS["STRIDE"]])
+    )
     return min(ratio(np.maximum(abs(a), 1e-4), a - b) for a, b in zip(*pieces, strict=True))
 
 

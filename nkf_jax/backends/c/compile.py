@@ -36,8 +36,14 @@ def compile_jaxpr(
         bodies.append(routine.source)
         return body_name, routine
 
-    rules = {op: functools.partial(rule, graph, compile_body) for op, rule in control.RULES.items()}
-    values = lower(graph, jaxpr, _arguments(graph, jaxpr, fixed, state + inputs), rules)
+    def lower_here(body: ClosedJaxpr, operands: Sequence[Value]) -> list[Value]:
+        rules = {
+            "scan": functools.partial(control.loop, graph, compile_body),
+            "cond": functools.partial(control.branch, graph, lower_here),
+        }
+        return lower(graph, body, operands, rules)
+
+    values = lower_here(jaxpr, _arguments(graph, jaxpr, fixed, state + inputs))
     results = _results(graph, values, state + outputs)
     verify_graph([node for node, _ in results])
 
@@ -109,15 +115,32 @@ def _arguments(
     ]
 
 
-def _result(graph: Graph, row: Addresses, slot: Node) -> Node:
-    """A node that computes the row, or the slot itself if it holds the row already."""
+def _changed_under(graph: Graph, node: Node, slot: Node) -> Node | None:
+    """The guard of the branch that changes the slot, if this is such a branch's result."""
+    if node.op is not Op.IF_NE or node.guard or not node.tests_a_flag:
+        return None
+    flag, zero, _, old = node.inputs
+    is_old = old.op is Op.LOAD and (old.inputs[0], old.detail) == (slot, 0)
+    is_guard = flag.op is Op.SPLAT and flag.inputs[0] in graph.guards
+    return flag.inputs[0] if is_old and is_guard and zero is graph.literal(0) else None
+
+
+def _result(graph: Graph, row: Addresses, slot: Node, guard: Node | None = None) -> Node:
+    """A node that computes the row, or the slot itself if it holds the row already.
+
+    Where the node has a guard, the slot stays as it is unless that holds.
+    """
     node = at.row_node(graph, row)
+    if not guard and (changes := _changed_under(graph, node, slot)):
+        with graph.under(changes):
+            return _result(graph, at.row_addresses(node.inputs[2], len(row)), slot, changes)
     is_whole = node.op is Op.LOAD or (node.op is Op.SPLAT and len(row) == 1)
     if is_whole and node.detail == 0:
         source = node.inputs[0]
-        if source is slot or (source.op is Op.CALL and source.size == len(row)):
+        is_call = source.op is Op.CALL and source.size == len(row)
+        if source is slot or (is_call and source.guard is guard):
             return source
-    if node.is_lane and not node.only_chooses:
+    if node.is_lane and not node.only_chooses and node.guard is guard:
         return node
     # The slot's number keeps copies of one row apart.
     return graph.add(Op.COPY, (node,), len(row), slot.number)

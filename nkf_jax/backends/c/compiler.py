@@ -40,8 +40,12 @@ def zig() -> list[str] | None:
 
 def _compilers() -> Iterator[list[str]]:
     """`CC` if it is set, and otherwise the system's, then the one from the `native` extra."""
-    if chosen := os.environ.get("CC"):
-        yield shlex.split(chosen, posix=sys.platform != "win32")
+    if chosen := os.environ.get("CC", "").strip():
+        try:
+            words = shlex.split(chosen, posix=sys.platform != "win32")
+        except ValueError as error:
+            raise BuildError(f"$CC is not a command: {first_line(error)}") from error
+        yield words
         return
     yield from [[path] for name in ("cc", "gcc", "clang") if (path := shutil.which(name))][:1]
     if command := zig():

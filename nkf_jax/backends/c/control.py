@@ -1,4 +1,4 @@
-"""`scan` and `cond`, as calls. Their bodies are routines, which work in the call's result."""
+"""`scan`, as a call whose body is a routine that works in the call's result; and `cond`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,15 +7,17 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from nkf_jax.backends.c import addresses as at
+from nkf_jax.backends.c import elementwise
 from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
-from nkf_jax.backends.c.indexing import index_place
 from nkf_jax.backends.c.ir import Graph, Node, Place
+from nkf_jax.backends.c.operations import Op
 from nkf_jax.backends.c.slots import Routine, Slot
 from nkf_jax.backends.errors import UnsupportedError
-from nkf_jax.backends.tracing import scan_counts, with_inputs_known
+from nkf_jax.backends.tracing import scan_counts
 
 Plan = Callable[[ClosedJaxpr, tuple[int, int]], tuple[str, Routine]]
 """From a body, and its counts of fixed arguments and of state, to its name and its routine."""
+Lower = Callable[[ClosedJaxpr, Sequence[Value]], list[Value]]
 
 
 def _offsets(slot: Slot) -> Addresses:
@@ -69,20 +71,35 @@ def loop(graph: Graph, plan: Plan, equation: JaxprEqn, operands: list[Value]) ->
     return _results(equation, node, offsets)
 
 
-def branch(graph: Graph, plan: Plan, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    """All branches have the same arguments and results, and so the same slots."""
-    index, *rest = operands
-    # JAX passes a branch's constants as operands, which would have to be copied.
-    known = [None if isinstance(x, Unknown) else x for x in rest]
-    branches = (with_inputs_known(body, known) for body in equation.params["branches"])
-    names, bodies = zip(*(plan(body, (0, 0)) for body in branches), strict=True)
-    copies = _copies(graph, bodies[0].inputs, [x.addresses for x in rest if isinstance(x, Unknown)])
-    node = graph.call(
-        max(body.size for body in bodies), "branch", f"BODIES({', '.join(names)})",
-        index_place(graph, index), len(names) - 1, tuple(copies),
-        len(copies) // 3,
-    )  # fmt: skip
-    return _results(equation, node, [_offsets(slot) for slot in bodies[0].outputs])
+def _guard(graph: Graph, taken: Node) -> Node:
+    """A flag that is always computed, and is 0 wherever the guard around it is."""
+    with graph.under(None) as outer:
+        return graph.select(1, outer, graph.literal(0), taken) if outer else taken
 
 
-RULES = {"scan": loop, "cond": branch}
+def branch(graph: Graph, lower: Lower, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    """Each branch joins the graph under a guard of its own, so that no operand is copied."""
+    (index, *rest), bodies = operands, equation.params["branches"]
+    if not isinstance(index, Unknown):
+        return lower(bodies[int(index)], rest)
+    number = at.row_node(graph, elementwise.convert(graph, index, "i", "f").addresses.ravel())
+    guards = [
+        _guard(graph, graph.lane(Op.EQ, 1, number, graph.literal(n))) for n in range(len(bodies))
+    ]
+    given, results = [x.addresses for x in rest if isinstance(x, Unknown)], []
+    for guard, body in zip(guards, bodies, strict=True):
+        with graph.under(guard):
+            results.append([at.addresses_of(graph, x) for x in lower(body, rest)])
+
+    def joined(cases: Sequence[Addresses]) -> Unknown:
+        # What a branch only hands on comes first: `compile` then leaves such state where it is.
+        order = sorted(
+            range(len(cases)), key=lambda n: not any(np.array_equal(cases[n], x) for x in given)
+        )
+        result = cases[order[0]]
+        for n in order[1:]:
+            flag = np.asarray(at.start_of(guards[n]))
+            result = at.by_rows(graph, graph.select, flag, result, cases[n])
+        return Unknown(result)
+
+    return [joined(cases) for cases in zip(*results, strict=True)]

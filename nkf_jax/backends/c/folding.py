@@ -74,11 +74,16 @@ def _one_product(graph: Graph, products: Sequence[Node], rows: Sequence[_Linear]
 
 def fold_layers(graph: Graph, results: Sequence[Node]) -> None:
     """Changes nodes in place, so nothing may be added to the graph afterwards."""
-    groups: dict[tuple[Node, ...], dict[Node, _Linear]] = collections.defaultdict(dict)
+    groups: dict[tuple[Node | None, tuple[Node, ...]], dict[Node, _Linear]] = (
+        collections.defaultdict(dict)
+    )
     for node, linear in _last_linear(results).items():
         products = {pick.inputs[0] for pick, _ in linear.terms}
-        groups[tuple(sorted(products, key=lambda x: x.number))][node] = linear
-    folded = [_one_product(graph, key, list(rows.values())) for key, rows in groups.items()]
+        groups[node.guard, tuple(sorted(products, key=lambda x: x.number))][node] = linear
+    folded = []
+    for (guard, factors), rows in groups.items():
+        with graph.under(guard):
+            folded.append(_one_product(graph, factors, list(rows.values())))
     for product, rows in zip(folded, groups.values(), strict=True):
         for number, node in enumerate(rows):
             node.op, node.inputs, node.detail = Op.PICK, (product,), number

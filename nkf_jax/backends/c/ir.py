@@ -5,9 +5,10 @@ operation on whole rows, and becomes one statement in a loop over vectors. A *ca
 of the runtime, which needs its operands in memory.
 """
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,13 @@ class Node:
     inputs: tuple["Node", ...]
     size: int
     detail: Any
+    guard: "Node | None" = None
+    """A flag. While it is 0, this node is not computed, and its memory holds anything."""
+
+    @property
+    def operands(self) -> tuple["Node", ...]:
+        """All that must be computed first."""
+        return (*self.inputs, self.guard) if self.guard else self.inputs
 
     @property
     def type(self) -> Type:
@@ -121,7 +129,7 @@ def needed(results: Sequence[Node]) -> list[Node]:
     """In the order in which they were made, except that a product comes before its first row."""
     seen, waiting = set(results), list(results)
     while waiting:
-        fresh = set(waiting.pop().inputs) - seen
+        fresh = set(waiting.pop().operands) - seen
         seen |= fresh
         waiting += fresh
     order: dict[Node, None] = {}
@@ -137,14 +145,27 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.guards: set[Node] = set()
         self._known: dict[Hashable, Node] = {}
+        self._guard: Node | None = None
+
+    @contextlib.contextmanager
+    def under(self, guard: Node | None) -> Iterator[Node | None]:
+        """What is added meanwhile has this guard. Yields the one that was in force."""
+        outer, self._guard = self._guard, guard
+        self.guards |= {guard} if guard else set()
+        try:
+            yield outer
+        finally:
+            self._guard = outer
 
     def add(self, op: Op, inputs: tuple[Node, ...], size: int, detail: Any = None) -> Node:
-        key = op, inputs, size, detail.tobytes() if op is Op.TABLE else detail
+        guard = self._guard if op is Op.CALL or op not in IN_MEMORY else None
+        key = op, inputs, size, guard, detail.tobytes() if op is Op.TABLE else detail
         if key not in self._known:
             if len(self.nodes) > _MOST_NODES:
                 raise BuildError("the model is too large for the C generator")
-            self._known[key] = Node(len(self.nodes), op, inputs, size, detail)
+            self._known[key] = Node(len(self.nodes), op, inputs, size, detail, guard)
             self.nodes.append(self._known[key])
         return self._known[key]
 

@@ -25,6 +25,7 @@ class Schedule(NamedTuple):
 def _repeatable(nodes: Sequence[Node], results: Sequence[Node]) -> set[Node]:
     """Each loop that needs one of these makes it again, which beats storing it."""
     stored = {x for node in nodes if not node.is_lane for x in node.inputs} | set(results)
+    stored |= {node.guard for node in nodes if node.guard}
     return {node for node in nodes if node.only_chooses and node not in stored}
 
 
@@ -44,7 +45,9 @@ def _resets(nodes: Sequence[Node], repeatable: set[Node], overwritten: set[Node]
 
 
 def _reads(node: Node, repeatable: set[Node]) -> Iterator[tuple[Node, bool]]:
-    """What a node reads, and whether each lane reads only the same lane of it."""
+    """What a node reads, and whether each lane reads only the same lane of it, in one loop."""
+    if node.guard:
+        yield node.guard, False
     for x in node.inputs:
         if x in repeatable:
             yield from _reads(x, repeatable)
@@ -53,14 +56,19 @@ def _reads(node: Node, repeatable: set[Node]) -> Iterator[tuple[Node, bool]]:
             same_lane = x.detail == 0 and (x.op is Op.LOAD or node.size == 1)
             yield source, same_lane and source.op is Op.SLOT
         else:
-            yield x, node.is_lane and x.is_lane
+            yield x, node.is_lane and x.is_lane and x.guard is node.guard
+
+
+def _kind(node: Node) -> tuple[int, int]:
+    """Lane nodes of one kind can share a loop."""
+    return node.size, node.guard.number if node.guard else -1
 
 
 def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Group]:
     """A lane node joins the latest loop of its length, unless it needs something after that."""
     levels: dict[Node, int] = {}
-    latest: dict[int, int] = collections.defaultdict(int)
-    steps: dict[tuple[int, bool, int], Group] = collections.defaultdict(list)
+    latest: dict[tuple[int, int], int] = collections.defaultdict(int)
+    steps: dict[tuple[int, bool, tuple[int, int]], Group] = collections.defaultdict(list)
     for node in nodes:
         if node in repeatable or not (node.is_lane or node.op is Op.CALL):
             continue
@@ -73,23 +81,23 @@ def _steps(nodes: Sequence[Node], repeatable: set[Node]) -> list[Group]:
             default=0,
         )
         if node.is_lane:
-            level = latest[node.size] = max(level, latest[node.size])
+            level = latest[_kind(node)] = max(level, latest[_kind(node)])
         levels[node] = level
-        steps[level, node.is_lane, node.size if node.is_lane else node.number].append(node)
+        steps[level, node.is_lane, _kind(node) if node.is_lane else (node.number, 0)].append(node)
     return [steps[key] for key in sorted(steps)]
 
 
 def _merged(steps: list[Group], repeatable: set[Node]) -> list[Group]:
     """A loop waits for the next one of its length, if nothing needs its whole rows before that."""
     merged: list[Group] = []
-    waiting: dict[int, Group] = {}
+    waiting: dict[tuple[int, int], Group] = {}
     for step in steps:
         reads = (read for node in step for read in _reads(node, repeatable))
         whole = {x for x, same_lane in reads if not same_lane}
-        waiting = {size: loop for size, loop in waiting.items() if whole.isdisjoint(loop)}
+        waiting = {kind: loop for kind, loop in waiting.items() if whole.isdisjoint(loop)}
         if step[0].is_lane:
-            earlier = waiting.get(step[0].size, [])
-            waiting[step[0].size] = step = earlier + step
+            earlier = waiting.get(_kind(step[0]), [])
+            waiting[_kind(step[0])] = step = earlier + step
             earlier.clear()
         merged.append(step)
     return [step for step in merged if step]
@@ -143,7 +151,7 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
             offsets[node] = slot.detail
         else:
             copies.append((node, slot))
-            last_read[node] = len(steps)
+            last_read |= dict.fromkeys(filter(None, (node, node.guard)), len(steps))
 
     size = reserved
     free: dict[int, list[int]] = collections.defaultdict(list)

@@ -10,14 +10,24 @@ from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
 
 
+def _only_if(tests: list[str], lines: list[str]) -> list[str]:
+    if not (tests and lines):
+        return lines
+    return [f"if ({' && '.join(tests)}) {{", *(f"    {line}" for line in lines), "}"]
+
+
+def _guard(node: Node, plan: Schedule) -> list[str]:
+    return [f"memory[{plan.offsets[node.guard]}] != 0"] if node.guard else []
+
+
 def _resets(plan: Schedule, time: int) -> list[str]:
-    fills: dict[str, list[str]] = {}
+    fills: dict[tuple[str, ...], list[str]] = {}
     for node in (node for node, before in plan.resets.items() if before == time):
         value, row = node.inputs[2:]
-        fills.setdefault(flag_test(node, plan), []).append(
-            f"    fill_row(memory + {row.inputs[0].detail}, {node.size}, {c_float(value.detail)});"
+        fills.setdefault((*_guard(node, plan), flag_test(node, plan)), []).append(
+            f"fill_row(memory + {row.inputs[0].detail}, {node.size}, {c_float(value.detail)});"
         )
-    return [line for test, lines in fills.items() for line in (f"if ({test}) {{", *lines, "}")]
+    return [line for tests, lines in fills.items() for line in _only_if([*tests], lines)]
 
 
 def _call(node: Node, plan: Schedule, tables: Tables) -> str:
@@ -43,14 +53,14 @@ def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
     for time, step in enumerate(plan.steps):
         body += _resets(plan, time)
         if step[0].op is Op.CALL:
-            body.append(_call(step[0], plan, tables))
+            body += _only_if(_guard(step[0], plan), [_call(step[0], plan, tables)])
             continue
         loop = f"{name}_loop_{len(loops)}"
         loops.append(loop_source(loop, step, plan, tables))
-        body.append(f"{loop}(memory);")
+        body += _only_if(_guard(step[0], plan), [f"{loop}(memory);"])
     for node, slot in plan.copies:
         places = f"memory + {slot.detail}, memory + {plan.offsets[node]}"
-        body.append(f"memcpy({places}, {slot.size} * sizeof(float));")
+        body += _only_if(_guard(node, plan), [f"memcpy({places}, {slot.size} * sizeof(float));"])
     return "\n".join(
         [*loops, "\n    ".join([f"static void {name}(float *memory) {{", *body]) + "\n}\n"]
     )

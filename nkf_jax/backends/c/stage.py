@@ -12,11 +12,11 @@ from nkf_jax.backends.c.compiler import runtime_source
 from nkf_jax.backends.c.ir import Graph
 from nkf_jax.backends.c.lowering import lower
 from nkf_jax.backends.c.slots import Slot
-from nkf_jax.backends.c.tables import Tables, c_array
-from nkf_jax.backends.program import Job, Sizes
+from nkf_jax.backends.c.tables import Tables, c_array, c_float
+from nkf_jax.backends.program import Job, Sizes, stage_name
 from nkf_jax.backends.simplify.complex_numbers import real_only
 from nkf_jax.backends.stages import traceable, usual_settings
-from nkf_jax.pipeline.controls import CONTROLS, DelayEstimate
+from nkf_jax.pipeline.controls import CONTROLS, LOST_SECONDS, DelayEstimate, Meters
 
 
 class Generated(NamedTuple):
@@ -53,15 +53,13 @@ def _float_state(slots: Sequence[Slot], values: Sequence[Any]) -> Iterator[tuple
 def live_layout() -> dict[str, object]:
     """What `runtime/live.c` must know of the arrays that Python defines."""
     places = {f"CONTROL_{name.upper()}": place for place, name in enumerate(CONTROLS)}
-    return {"ESTIMATE_SIZE": len(DelayEstimate._fields), **places}
-
-
-def _name(job: Job) -> str:
-    return "track" if isinstance(job, Sizes) else "clean"
+    places |= {f"METER_{name.upper()}": place for place, name in enumerate(Meters._fields)}
+    sizes = {"ESTIMATE_SIZE": len(DelayEstimate._fields), "METERS_SIZE": len(Meters._fields)}
+    return {**sizes, **places, "LOST_SECONDS": c_float(LOST_SECONDS)}
 
 
 def generate_stage(job: Job, tables: Tables) -> Generated:
-    stage = _name(job)
+    stage = stage_name(job)
     with usual_settings():
         sizes, init, step, given = traceable(job)
         first, state = jax.make_jaxpr(init, return_shape=True)()
@@ -100,7 +98,7 @@ def library_source(job: Job) -> str:
     tables = Tables()
     generated = generate_stage(job, tables)
     settings = live_layout() | {
-        "STAGE": _name(job),
+        "STAGE": stage_name(job),
         "LAG": generated.sizes.lag,
         "SIZES": ", ".join(map(str, generated.sizes)),
     }

@@ -70,14 +70,14 @@ def verify_graph(results: Sequence[Node]) -> None:
     for node in needed(results):
         for problem in _problems(node):
             raise MalformedError(node, problem)
-        if not earlier.issuperset(node.inputs):
+        if not earlier.issuperset(node.operands):
             raise MalformedError(node, "it comes before an operand")
         earlier.add(node)
 
 
 def _sources(node: Node, made: dict[Node, int]) -> Iterator[Node]:
     """The computed rows that a node reads, through views and choices that are made again."""
-    for x in node.inputs:
+    for x in node.operands:
         yield from [x] if x in made else _sources(x, made)
 
 

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from nkf_jax.backends.jax.options import compiler_options
-from nkf_jax.backends.program import Compiled, Job, Run
+from nkf_jax.backends.program import Compiled, Job, Running, stage_name
 from nkf_jax.backends.stages import traceable, usual_settings
 from nkf_jax.pipeline.stages import Input
 
@@ -48,8 +48,8 @@ def compile_stage(job: Job) -> Compiled:
         jitted = jax.jit(steps, donate_argnums=0, compiler_options=compiler_options(looping=True))
         compiled = jitted.lower(first, empty, np.int32(0)).compile()
 
-    def start() -> Run:
-        state = first.copy()
+    def start(given_state: np.ndarray | None = None) -> Running:
+        state = np.array(first if given_state is None else given_state)
 
         def run(
             signals: Float[np.ndarray, "rows samples"], given: Float[np.ndarray, "steps controls"]
@@ -66,7 +66,7 @@ def compile_stage(job: Job) -> Compiled:
                 results[at : at + _MOST_STEPS] = np.asarray(out)[: len(some)]
             return results
 
-        return run
+        return Running(stage_name(job), run, lambda: np.array(state))
 
     # The first calls of a compiled function set up its fast path.
     start()(np.zeros((rows, 2 * samples), np.float32), np.zeros((2, controls), np.float32))

@@ -43,6 +43,9 @@ def back_dated(estimates: Estimates, block: int, delay: float | None) -> Estimat
         differs = abs(wanted[start] - delays[start]) > _SAME_DELAY * block
         if differs or (delay is None and start == 0):
             delays[start:], moved[start] = wanted[start:], delay is not None or start > 0
+    # A copy was there from the start, and an echo that looked like one at first never was.
+    later = np.minimum(blocks + _LATEST, len(blocks) - 1)
+    given = given._replace(copy_gain=given.copy_gain[later], copy_lag=given.copy_lag[later])
     return np.stack(
         given._replace(delay=delays, rate=rate, delay_uncertain=0 * moved, moved=moved), axis=1
     )

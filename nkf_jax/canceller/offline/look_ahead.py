@@ -1,5 +1,6 @@
 """Alignment for recordings: the live tracker scouts a chapter ahead of the model."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,7 @@ _CHAPTER_BLOCKS = 400
 _LEAD_SECONDS = 0.025
 """A new offset leaves this much of the delay to the tracker, for the direct sound."""
 _ROOM_TO_DRIFT_SECONDS = 0.3
-_HARMLESS_COPY_SECONDS = 0.1
-"""A later copy of the microphone is in no frame with its original."""
+_COPY_SHOWN_SECONDS = 0.008
 _HEARD_BLOCKS = 8
 _PLAIN_SHARE = 0.3
 """Of the blocks."""
@@ -110,22 +110,23 @@ class FileAlignment(Alignment):
         return released
 
     def _scouted(self, held: Rows, length: int) -> _Chapter:
-        refs, block, longest = self.sizes.ref_channels, self.sizes.block, self.sizes.longest_delay
+        refs = self.sizes.ref_channels
         ref = held[:refs, : self._before + length + self._reach]
         mic = _cut(held[refs:], self._before, length)
         stretch = coarse.Stretch(_mono(ref), _mono(mic), self._before, self._rate)
-        copy = coarse.find_copy(stretch, self._offset, longest)
-        self.findings.own_voice |= copy is not None
 
         def at_offset(offset: int) -> Rows:
-            shifted = _cut(ref, self._before - offset, length)
-            if copy and abs(lag := copy.lag - offset) < _HARMLESS_COPY_SECONDS * self._rate:
-                shifted = coarse.without_copy(shifted, _mono(mic), max(-lag, 0), block)
-            return np.vstack([shifted, mic])
+            return np.vstack([_cut(ref, self._before - offset, length), mic])
+
+        def is_copy(lag: int) -> bool:
+            """The tracker is shown the match just before the reference, where it settles that."""
+            signals = at_offset(lag + round(_COPY_SHOWN_SECONDS * self._rate))
+            gains = DelayEstimate(*track(self._start_scout(), self.sizes, signals).T).copy_gain
+            return bool(np.mean(gains[len(gains) // 2 :] > 0) > 0.5)
 
         signals = at_offset(self._offset)
         chapter = _Chapter(signals, track(self._scout, self.sizes, signals), self._offset)
-        if (offset := self._better_offset(stretch, chapter, copy)) is not None:
+        if (offset := self._better_offset(stretch, chapter, is_copy)) is not None:
             scout, signals = self._start_scout(), at_offset(offset)
             other = _Chapter(signals, track(scout, self.sizes, signals), offset)
             if DelayEstimate(*other.estimates[-1]).found:
@@ -133,7 +134,7 @@ class FileAlignment(Alignment):
         return chapter
 
     def _better_offset(
-        self, stretch: coarse.Stretch, chapter: _Chapter, copy: coarse.Match | None
+        self, stretch: coarse.Stretch, chapter: _Chapter, is_copy: Callable[[int], bool]
     ) -> int | None:
         last, longest = DelayEstimate(*chapter.estimates[-1]), self.sizes.longest_delay
         earliest, latest = MARGIN_SECONDS * self._rate, longest - self.sizes.block
@@ -149,14 +150,22 @@ class FileAlignment(Alignment):
         best = correlation.peak()
         within = correlation.peak(self._offset + earliest, self._offset + latest)
         self._searched = max(self._searched, reach * best.counts)
-        self.findings.swapped |= (
-            best.counts and best.rings_backwards and -longest < best.lag < -earliest / 3
-        )
-        if copy and abs(best.lag - copy.lag) < earliest:
-            return None
         if not best.counts or best.prominence < 1.3 * within.prominence:
             return None
+        if last.copy_gain > 0 or self._is_in_step(stretch, best, is_copy):
+            return None
         return 0 if earliest <= best.lag <= latest else int(best.lag - _LEAD_SECONDS * self._rate)
+
+    def _is_in_step(
+        self, stretch: coarse.Stretch, best: coarse.Match, is_copy: Callable[[int], bool]
+    ) -> bool:
+        """A copy of the microphone is no echo, and shows that the tracks are in step."""
+        latest = self._offset - MARGIN_SECONDS * self._rate
+        nearby = stretch.correlation(False, self._offset, self._rate).peak(latest=latest)
+        early = [x for x in (nearby, best) if x.counts and x.lag <= latest]
+        found = any(is_copy(lag) for lag in dict.fromkeys(x.lag for x in early))
+        self.findings.own_voice |= found
+        return found
 
     def _release(self, following: _Chapter | None) -> list[Aligned]:
         """The pending chapter, with what the following one has taught."""

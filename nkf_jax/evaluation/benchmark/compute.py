@@ -130,15 +130,21 @@ def _load(
     }
 
 
-def _peer_table(config: ConfigDict, aec3: Task, ref: Signal, mic: Signal) -> Table:
+def _aec3_seconds(ref: Signal, mic: Signal, rate: int = SCENE_RATE) -> float:
+    """Less those of its binding: the same calls, with nothing switched on."""
+    return timed(lambda: peers.aec3(ref, mic, rate)) - timed(lambda: peers.webrtc(ref, mic, rate))
+
+
+def _peer_table(config: ConfigDict, aec3: Callable[[], float], ref: Signal, mic: Signal) -> Table:
+    names = [name for name in config.get("peers", ("speex",)) if name != "aec3"]
     others = {
         name.partition(":")[0]: functools.partial(peers.find_peer(name).process, ref, mic)
-        for name in config.get("peers", ("aec3", "speex"))
+        for name in names
     }
-    rows = [
-        [name, f"{seconds / config.seconds:.4f}", f"{ratio:.2f}"]
-        for name, (seconds, ratio) in against(aec3, others, config.rounds).items()
-    ]
+    own = float(np.median([aec3() for _ in range(config.rounds)]))
+    times = {f"aec3 ({peers.webrtc_version()})": np.array([own, 1.0])}
+    times |= against(aec3, others, config.rounds) if others else {}
+    rows = [[name, f"{x[0] / config.seconds:.4f}", f"{x[1]:.2f}"] for name, x in times.items()]
     return [["Peer", "Real-time factor", "× AEC3"], *rows]
 
 
@@ -157,8 +163,8 @@ def speed_tables(config: ConfigDict) -> list[Table]:
     }
     for run in runs.values():
         run()
-    aec3 = functools.partial(peers.aec3, ref, mic)
-    wide_aec3 = functools.partial(peers.aec3, *wide, _FULL_BAND)
+    aec3 = functools.partial(_aec3_seconds, ref, mic)
+    wide_aec3 = functools.partial(_aec3_seconds, *wide, _FULL_BAND)
     times = against(aec3, runs, rounds) | against(wide_aec3, wide_runs, rounds)
     ratios = {key: f"{ratio:.2f}" for key, (_, ratio) in times.items()}
 

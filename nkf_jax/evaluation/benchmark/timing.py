@@ -18,11 +18,9 @@ def timed(function: Callable[[], object]) -> float:
 
 
 def against(
-    yardstick: Callable[[], object], runs: Mapping[Name, Callable[[], object]], rounds: int
+    yardstick: Callable[[], float], runs: Mapping[Name, Callable[[], object]], rounds: int
 ) -> dict[Name, Float[np.ndarray, " 2"]]:
     """Each run's median seconds, and its median time over the yardstick's just before it."""
-    pairs = np.array(
-        [[(timed(yardstick), timed(run)) for run in runs.values()] for _ in range(rounds)]
-    )
+    pairs = np.array([[(yardstick(), timed(run)) for run in runs.values()] for _ in range(rounds)])
     figures = np.median(np.stack([pairs[..., 1], pairs[..., 1] / pairs[..., 0]], axis=-1), axis=0)
     return dict(zip(runs, figures, strict=True))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import ratio, smooth
 from nkf_jax.filters.bands import make_bands, mel_scale, scene_means
+from nkf_jax.filters.groups import Groups
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman.context import (
     Context,
@@ -29,10 +30,10 @@ from nkf_jax.networks.layers import run
 
 _POOLED = (
     "newest_tap", "mic", "echo", "error", "out_recent", "noise_floor", "echo_variance",
-    "error_in_phase", "error_in_quadrature", "error_along_trend", "bin_synchrony",
+    "error_in_phase", "error_in_quadrature", "error_along_trend",
 )  # fmt: skip
-"""The bins' features whose band means are heard."""
-_INPUTS = len(_POOLED) + 17
+"""The measures whose band means are heard."""
+_INPUTS = len(_POOLED) + 18
 
 
 class BandLevels(NamedTuple):
@@ -50,9 +51,10 @@ class State(NamedTuple):
 
 def _to_pool(features: Features) -> Float[Array, "pooled bins"]:
     """With the error's share of a bin, whose mean shows a voice's few loud harmonics."""
-    error_share = jnp.maximum(features.error - jnp.maximum(features.echo, features.noise_floor), 0)
-    named = (getattr(features, name) for name in _POOLED)
-    return jnp.stack([*named, jnp.minimum(error_share, 1), features.ref_recent])
+    logs = features.logs
+    error_share = jnp.clip(logs.error - jnp.maximum(logs.echo, logs.noise_floor), 0, 1)
+    named = (getattr(logs, name) for name in _POOLED)
+    return jnp.stack([*named, features.bin_synchrony, error_share, logs.ref_recent])
 
 
 def _follow_band(
@@ -92,8 +94,9 @@ def _band_inputs(
     ])  # fmt: skip
 
 
-def band_context(settings: Settings, layout: Layout, pace: float) -> Context:
-    bands, head = make_bands(layout, settings.bands, mel_scale), settings.head
+def band_context(settings: Settings, layout: Layout, groups: Groups, pace: float) -> Context:
+    sparse = layout.is_sample and bool(groups.zones)
+    bands, head = make_bands(layout, settings.bands, mel_scale, sparse), settings.head
     all_bands = layout.scenes * settings.bands
 
     def init() -> State:
@@ -116,7 +119,7 @@ def band_context(settings: Settings, layout: Layout, pace: float) -> Context:
 
     def survey(frame: Frame[Planes]) -> Float[Array, "2 bands"]:
         ref = frame.ref.power().reshape(layout.ref_channels, -1).sum(axis=0)
-        return bands.pool(jnp.stack([ref, frame.mic.power()]))
+        return bands.pool(groups.mean(jnp.stack([ref, frame.mic.power()])))
 
     def for_filter(
         params: Params, state: State, frame: Frame[Planes], features: Features

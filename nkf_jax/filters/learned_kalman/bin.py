@@ -1,4 +1,4 @@
-"""One bin's frame, in the order of docs/method.md: features, Kalman update, suppressor."""
+"""One bin's frame, in the order of docs/method.md: measures, Kalman update, suppressor."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,13 +10,13 @@ from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import smooth
 from nkf_jax.filters.learned_kalman import belief, features, powers
 from nkf_jax.filters.learned_kalman.belief import Belief, Posterior, Taps
-from nkf_jax.filters.learned_kalman.features import Features, FeedbackStats
-from nkf_jax.filters.learned_kalman.powers import Powers, Synchrony
+from nkf_jax.filters.learned_kalman.features import FeedbackStats, Measures
+from nkf_jax.filters.learned_kalman.powers import Powers
 from nkf_jax.filters.learned_kalman.settings import Settings
-from nkf_jax.filters.protocol import Draw, Params, choose
+from nkf_jax.filters.protocol import Draw, Params
 from nkf_jax.filters.stages.noise_floor import NoiseFloor, follow_floor
 from nkf_jax.networks.layers import run
-from nkf_jax.networks.statistics import BinNetwork, Suppressor
+from nkf_jax.networks.statistics import Statistics, Suppressor
 
 
 class Design(NamedTuple):
@@ -32,14 +32,12 @@ class SignalState(NamedTuple):
     ref_history: Planes
     """Shaped (frames, channels), newest first."""
     powers: Powers
-    synchrony: Synchrony
 
 
 class FilterState(NamedTuple):
     """What a bin has concluded from them."""
 
     belief: Belief
-    memory: Float[Array, " hidden"]
     feedback: FeedbackStats
 
 
@@ -48,7 +46,6 @@ def init(design: Design) -> tuple[SignalState, FilterState]:
     signals = SignalState(
         ref_history=Planes.zeros(taps.frames, taps.channels),
         powers=powers.no_powers(),
-        synchrony=powers.no_synchrony(),
     )
     feedback = FeedbackStats(
         out_recent=zero,
@@ -56,38 +53,23 @@ def init(design: Design) -> tuple[SignalState, FilterState]:
         path_trend=Planes.zeros(taps.early * taps.channels),
         noise_floor=NoiseFloor(zero, zero),
     )
-    memory = jnp.zeros(design.settings.hidden)
-    return signals, FilterState(belief.prior_belief(taps), memory, feedback)
+    return signals, FilterState(belief.prior_belief(taps), feedback)
 
 
-def init_params(design: Design, bin_key: Array, suppressor_key: Array) -> Params:
-    width, hidden, head = design.settings.width, design.settings.hidden, design.settings.head
-    memory, inputs = jnp.zeros(hidden), jnp.zeros(features.COUNT + head)
-    evidence, ratios = jnp.zeros(head), jnp.zeros(features.OUTPUT_COUNT)
-    return {
-        "bin": BinNetwork(width, head).init(bin_key, memory, inputs)["params"],
-        "suppressor": Suppressor().init(suppressor_key, evidence, ratios)["params"],
-        "profile": design.taps.initial_profile(),
-    }
+def init_params(design: Design, key: Array) -> Params:
+    evidence, ratios = jnp.zeros(design.settings.head), jnp.zeros(features.OUTPUT_COUNT)
+    suppressor = Suppressor().init(key, evidence, ratios)["params"]
+    return {"suppressor": suppressor, "profile": design.taps.initial_profile()}
 
 
 def with_path(state: FilterState, draw: Draw) -> FilterState:
     return state._replace(belief=state.belief._replace(path=draw(len(state.belief.path.re))))
 
 
-def extract_features(
-    design: Design,
-    _: Params,
-    signals: SignalState,
-    state: FilterState,
-    ref: Planes,
-    mic: Planes,
-    ref_envelope: Float[Array, ""],
-) -> tuple[SignalState, Features, Float[Array, ""]]:
-    """Nothing here is trained. `ref_envelope` is that of the whole spectrum, a frame ago.
-
-    Also returns the power of the predicted echo.
-    """
+def measure(
+    design: Design, _: Params, signals: SignalState, state: FilterState, ref: Planes, mic: Planes
+) -> tuple[SignalState, Measures, Float[Array, ""]]:
+    """Nothing here is trained. Also returns the power of the predicted echo."""
     (signals, state), pace = design.detach((signals, state)), design.pace
     newest = ref.map(lambda part: part.reshape(design.taps.channels))
     history = Planes.stack([newest, *signals.ref_history.unstack()[:-1]])
@@ -95,12 +77,8 @@ def extract_features(
         signals.powers, jnp.sum(ref.power()), mic.power(), design.settings.pause_depth, pace
     )
     prediction = belief.predict(state.belief, design.taps, history, now)
-    seen = features.measure(
-        state.belief, state.feedback, signals.synchrony, now, prediction, mic, design.taps
-    )
-    envelopes = jnp.stack([seen.error, seen.ref_recent, design.detach(ref_envelope)])
-    synchrony = powers.follow_synchrony(signals.synchrony, envelopes, pace)
-    return SignalState(history, now, synchrony), seen, prediction.echo.power()
+    measures = features.measure(state.belief, state.feedback, now, prediction, mic, design.taps)
+    return SignalState(history, now), measures, prediction.echo.power()
 
 
 def update(
@@ -108,16 +86,11 @@ def update(
     params: Params,
     signals: SignalState,
     state: FilterState,
-    inputs: Float[Array, " features"],
+    statistics: Statistics,
     mic: Planes,
-) -> tuple[FilterState, Posterior, Float[Array, " head"]]:
-    """The Kalman filter, with the network's statistics. Also returns the suppressor's evidence."""
+) -> tuple[FilterState, Posterior]:
+    """The Kalman filter, with the network's statistics."""
     settings, now, detach = design.settings, signals.powers, design.detach
-    network = BinNetwork(settings.width, settings.head)
-    memory, statistics, evidence = run(network, params["bin"], state.memory, inputs)
-    paused = now.ref_quiet_frames > settings.pause_frames
-    memory, statistics = choose(paused, (state.memory, statistics.at_rest()), (memory, statistics))
-
     prediction = belief.predict(state.belief, design.taps, signals.ref_history, now)
     prior = belief.time_update(state.belief, statistics, params["profile"], prediction, detach)
     decay = statistics.path_decay * belief.restraint(
@@ -133,7 +106,7 @@ def update(
         detach,
     )
     feedback = _feed_back(design, detach(state.feedback), detach(posterior), now)
-    return FilterState(updated, memory, feedback), posterior, evidence
+    return FilterState(updated, feedback), posterior
 
 
 def _feed_back(

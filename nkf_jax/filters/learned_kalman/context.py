@@ -18,7 +18,10 @@ PerBin = Float[Array, "head bins"]
 
 
 class Context(NamedTuple):
-    """Its state has a `ref_envelope`: each scene's mean of the feature `ref_recent`."""
+    """Its state has a `ref_envelope`: each scene's mean of the feature `ref_recent`.
+
+    Its "bins" are the groups that share a network, but for those of a frame.
+    """
 
     init: Callable[[], Any]
     init_params: Callable[[Array], Params]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -24,8 +25,8 @@ class FeedbackStats(NamedTuple):
     noise_floor: NoiseFloor
 
 
-class Features(NamedTuple):
-    """In the order of the network's inputs. Up to `ref_recent`, log powers over their level."""
+class Measures(NamedTuple):
+    """Of one bin. Up to `ref_recent` they are powers over their level, and then correlations."""
 
     newest_tap: Feature
     second_tap: Feature
@@ -43,12 +44,23 @@ class Features(NamedTuple):
     error_in_phase: Feature
     error_in_quadrature: Feature
     error_along_trend: Feature
+
+
+class Features(NamedTuple):
+    """The network's inputs for a group of bins."""
+
+    logs: Measures
+    """The group's mean measures, with the powers as logs."""
     bin_synchrony: Feature
     spectrum_synchrony: Feature
     mean_error: Feature
 
+    def stacked(self) -> Float[Array, "features *groups"]:
+        return jnp.stack(jax.tree.leaves(self))
 
-COUNT, OUTPUT_COUNT = len(Features._fields), 3
+
+COUNT, OUTPUT_COUNT = len(Measures._fields) + 3, 3
+_POWERS = Measures._fields.index("ref_recent") + 1
 
 
 def log_feature(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -63,36 +75,42 @@ def _correlation(a: Planes, b: Planes) -> Planes:
 def measure(
     belief: Belief,
     feedback: FeedbackStats,
-    synchrony: Synchrony,
     powers: Powers,
     prediction: Prediction,
     mic: Planes,
     taps: Taps,
-) -> Features:
+) -> Measures:
     ref_unit, mic_unit = prediction.ref_unit, prediction.mic_unit
     echo, error = prediction.echo.scale(mic_unit), (mic - prediction.echo).scale(mic_unit)
     tap_powers = prediction.taps.power().reshape(taps.early, taps.channels).sum(axis=1)
-    likeness, correlations = _correlation(error, echo), synchrony.correlations()
-    return Features(
-        newest_tap=log_feature(tap_powers[0]),
-        second_tap=log_feature(tap_powers[1]),
-        last_tap=log_feature(tap_powers[-1]),
-        ref_lingering=log_feature(powers.ref_lingering * ref_unit**2),
-        mic=log_feature(mic.power() * mic_unit**2),
-        echo=log_feature(echo.power()),
-        error=log_feature(error.power()),
-        tail_echo=log_feature(prediction.tail_echo.power() * mic_unit**2),
-        out_recent=log_feature(feedback.out_recent * mic_unit**2),
-        noise_floor=log_feature(feedback.noise_floor.power * mic_unit**2),
-        echo_variance=log_feature(feedback.echo_variance),
-        path=log_feature(jnp.sum(belief.path.power()) * (mic_unit / ref_unit) ** 2),
-        ref_recent=log_feature(powers.ref_recent * ref_unit**2),
+    likeness = _correlation(error, echo)
+    return Measures(
+        newest_tap=tap_powers[0],
+        second_tap=tap_powers[1],
+        last_tap=tap_powers[-1],
+        ref_lingering=powers.ref_lingering * ref_unit**2,
+        mic=mic.power() * mic_unit**2,
+        echo=echo.power(),
+        error=error.power(),
+        tail_echo=prediction.tail_echo.power() * mic_unit**2,
+        out_recent=feedback.out_recent * mic_unit**2,
+        noise_floor=feedback.noise_floor.power * mic_unit**2,
+        echo_variance=feedback.echo_variance,
+        path=jnp.sum(belief.path.power()) * (mic_unit / ref_unit) ** 2,
+        ref_recent=powers.ref_recent * ref_unit**2,
         error_in_phase=likeness.re,
         error_in_quadrature=likeness.im,
         error_along_trend=_correlation(error, prediction.taps.dot(feedback.path_trend)).re,
-        bin_synchrony=correlations[0],
-        spectrum_synchrony=correlations[1],
-        mean_error=synchrony.means[0],
+    )
+
+
+def from_measures(measures: Measures, synchrony: Synchrony) -> Features:
+    logs, correlations = map(log_feature, measures[:_POWERS]), synchrony.correlations()
+    return Features(
+        Measures._make([*logs, *measures[_POWERS:]]),
+        correlations[0],
+        correlations[1],
+        synchrony.means[0],
     )
 
 

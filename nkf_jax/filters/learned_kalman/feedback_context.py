@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.bands import make_bands, root_scale, scene_means
+from nkf_jax.filters.groups import Groups
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman.context import (
     Context,
@@ -29,7 +30,7 @@ class State(NamedTuple):
     latest: PerBin
 
 
-def feedback_context(settings: Settings, layout: Layout, pace: float) -> Context:
+def feedback_context(settings: Settings, layout: Layout, groups: Groups, pace: float) -> Context:
     bands, head = make_bands(layout, settings.bands, root_scale), settings.head
 
     def init() -> State:
@@ -43,7 +44,7 @@ def feedback_context(settings: Settings, layout: Layout, pace: float) -> Context
     def for_filter(
         params: Params, state: State, frame: Frame[Planes], features: Features
     ) -> tuple[State, PerBin]:
-        envelope = scene_means(bands.pool(features.ref_recent[None]), layout.scenes, 1)[0]
+        envelope = scene_means(bands.pool(features.logs.ref_recent[None]), layout.scenes, 1)[0]
         return state._replace(ref_envelope=envelope), state.latest
 
     def for_suppressor(

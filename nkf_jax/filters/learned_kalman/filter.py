@@ -1,9 +1,10 @@
 """The learned Kalman filter. In each frame:
 
 1. every bin predicts its echo, and measures the error;
-2. a network that hears the whole spectrum gives every bin a context;
-3. every bin updates its echo path, and finds a gain that suppresses what is left;
-4. a chain of stages adjusts that gain.
+2. a network that hears the whole spectrum gives every group of bins a context;
+3. a network in every group gives its bins their noise statistics;
+4. every bin updates its echo path, and finds a gain that suppresses what is left;
+5. a chain of stages adjusts that gain.
 
 docs/method.md has the equations.
 """
@@ -16,14 +17,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.audible import audible_part, over_all_bins
+from nkf_jax.filters.audible import OnSpectra, audible_part, over_all_bins
 from nkf_jax.filters.bands import make_bands, mel_scale, scene_means
+from nkf_jax.filters.groups import Groups, in_natural_order, members, sampled_zones, zones_of
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman import bin as one_bin
+from nkf_jax.filters.learned_kalman import group as one_group
 from nkf_jax.filters.learned_kalman.band_context import band_context
 from nkf_jax.filters.learned_kalman.belief import Taps, internals
 from nkf_jax.filters.learned_kalman.bin import Design, FilterState, SignalState
 from nkf_jax.filters.learned_kalman.feedback_context import feedback_context
+from nkf_jax.filters.learned_kalman.group import GroupState
 from nkf_jax.filters.learned_kalman.settings import Settings, resolve
 from nkf_jax.filters.levels import PACE_SECONDS
 from nkf_jax.filters.protocol import (
@@ -31,7 +35,6 @@ from nkf_jax.filters.protocol import (
     Draw,
     Filter,
     Frame,
-    Internals,
     Output,
     Params,
     Takes,
@@ -43,13 +46,16 @@ from nkf_jax.filters.stages.chain import Observed, Stage, Suppression, chain
 from nkf_jax.filters.stages.masking import masking
 from nkf_jax.filters.stages.mute import detect_mute
 from nkf_jax.filters.stages.noise_floor import noise_floor
+from nkf_jax.filters.treble import with_treble
 
 _CONTEXTS = {"bands": band_context, "feedback": feedback_context}
+_FEWEST_TREBLE_BINS = 16
 
 
 class State(NamedTuple):
     signals: SignalState
     filter: FilterState
+    groups: GroupState
     context: Any
     mute_ceiling: Float[Array, " scenes"]
     stages: dict[str, Any]
@@ -57,67 +63,85 @@ class State(NamedTuple):
 
 def takes(**given: Any) -> Takes:
     settings = resolve(**given)
-    return Takes(True, settings.ref_channels, cues=settings.context == "bands")
+    return Takes(
+        spectra=True,
+        ref_channels=settings.ref_channels,
+        cues=settings.context == "bands",
+        groups=settings.groups,
+        offset_removed=settings.offset_removed,
+        rest_after_seconds=settings.rest_after_seconds,
+    )
 
 
-def _stages(settings: Settings, layout: Layout, pace: float) -> Stage:
+def _stages(settings: Settings, layout: Layout, groups: Groups, pace: float) -> Stage:
     stages = {}
     if settings.cautious_gain < 1:
         stages["caution"] = caution(layout, pace, settings.cautious_gain, settings.gated_frames)
     if settings.keeps_background:
         stages["noise_floor"] = noise_floor(layout, settings.settling_frames)
     if threshold := settings.masking_threshold:
-        bands = make_bands(layout, settings.bands, mel_scale)
-        stages["masking"] = masking(layout, bands, pace, threshold, settings.lenience)
+        centres = layout._replace(frequencies=groups.mean(layout.frequencies))
+        bands = make_bands(centres, settings.bands, mel_scale)
+        stages["masking"] = masking(
+            layout, lambda x: bands.pool(groups.mean(x)), pace, threshold, settings.lenience
+        )
     return chain(stages)
 
 
-def build(layout: Layout, **given: Any) -> Filter[State, Frame[Planes], Output[Planes]]:
-    """Takes a `generation`, and any of `Settings` that differ from its preset."""
-    settings = resolve(**given)
-    all_bins, layout = layout.bins, audible_part(layout, settings.highest_hertz)
-    pace = layout.hop_seconds / PACE_SECONDS if settings.scales_memories else 1.0
+def _learned(settings: Settings, layout: Layout, groups: Groups, pace: float) -> OnSpectra:
+    """For the layout's bins, which are in the groups' order."""
     taps = Taps(settings.taps, settings.tail_taps, settings.tail_spacing, layout.ref_channels)
     design = Design(settings, taps, pace, layout.detach)
-    context = _CONTEXTS[settings.context](settings, layout, pace)
-    stages = _stages(settings, layout, pace)
-    extract_features, update, suppression_gain = (
+    centres = layout._replace(frequencies=groups.mean(layout.frequencies))
+    context = _CONTEXTS[settings.context](settings, centres, groups, pace)
+    stages = _stages(settings, layout, groups, pace)
+    measure, update, suppression_gain, extract_features, find_statistics = (
         layout.over_bins(functools.partial(function, design))
-        for function in (one_bin.extract_features, one_bin.update, one_bin.suppression_gain)
-    )
+        for function in (
+            one_bin.measure, one_bin.update, one_bin.suppression_gain,
+            one_group.extract_features, one_group.statistics,
+        )
+    )  # fmt: skip
 
     def init() -> State:
-        bins = for_each(one_bin.init(design), layout.bins)
-        return State(*bins, context.init(), jnp.zeros(layout.scenes), stages.init())
+        signals, filter_ = for_each(one_bin.init(design), layout.bins)
+        shared = for_each(one_group.init(design), centres.bins)
+        return State(
+            signals, filter_, shared, context.init(), jnp.zeros(layout.scenes), stages.init()
+        )
 
     def init_params(key: Array) -> Params:
-        bin_key, suppressor_key, context_key = jax.random.split(key, 3)
-        in_bins = one_bin.init_params(design, bin_key, suppressor_key)
-        return {**in_bins, **context.init_params(context_key)}
+        network_key, suppressor_key, context_key = jax.random.split(key, 3)
+        return {
+            "bin": one_group.init_params(design, network_key),
+            **one_bin.init_params(design, suppressor_key),
+            **context.init_params(context_key),
+        }
 
     def mute(ceiling: Array, mic: Planes, expected: Float[Array, " bins"]) -> tuple[Array, Array]:
         if not settings.mute_depth:
-            return ceiling, jnp.zeros(layout.bins, bool)
+            return ceiling, jnp.zeros(layout.scenes, bool)
         heard, least = scene_means(jnp.stack([mic.power(), expected]), layout.scenes, 1)
-        ceiling, muted = detect_mute(
-            ceiling, heard, least, settings.mute_depth, settings.mute_release
-        )
-        return ceiling, layout.to_bins(muted)
+        return detect_mute(ceiling, heard, least, settings.mute_depth, settings.mute_release)
 
     def step(params: Params, old: State, frame: Frame[Planes]) -> tuple[State, Output[Planes]]:
-        mic, envelope = frame.mic, layout.to_bins(old.context.ref_envelope)
-        signals, features, echo = extract_features(
-            {}, old.signals, old.filter, frame.ref, mic, envelope
-        )
+        mic, envelope = frame.mic, centres.to_bins(old.context.ref_envelope)
+        signals, measures, echo = measure({}, old.signals, old.filter, frame.ref, mic)
         powers = signals.powers
         ceiling, muted = mute(old.mute_ceiling, mic, jnp.minimum(echo, powers.mic_level.power))
 
+        measures, quiet_frames = groups.mean((measures, powers.ref_quiet_frames))
+        synchrony, features = extract_features({}, old.groups.synchrony, measures, envelope)
         context_state, told = context.for_filter(params, old.context, frame, features)
-        inputs = jnp.concatenate([jnp.stack(features), told])
-        new, posterior, evidence = update(params, signals, old.filter, inputs, mic)
+        inputs = jnp.concatenate([features.stacked(), told])
+        memory, statistics, evidence = find_statistics(
+            params["bin"], old.groups.memory, inputs, quiet_frames
+        )
+        context_state, told = context.for_suppressor(params, context_state, memory, told)
+        statistics, evidence = groups.to_bins((statistics, evidence + told))
 
-        context_state, told = context.for_suppressor(params, context_state, new.memory, told)
-        gain = suppression_gain(params, powers, new.feedback, posterior, evidence + told, mic)
+        new, posterior = update(params, signals, old.filter, statistics, mic)
+        gain = suppression_gain(params, powers, new.feedback, posterior, evidence, mic)
         observed = Observed(
             mic=mic,
             prior_error=posterior.prior_error,
@@ -125,25 +149,43 @@ def build(layout: Layout, **given: Any) -> Filter[State, Frame[Planes], Output[P
             ref_level=powers.ref_level,
             mic_level=powers.mic_level,
             delay_uncertain=layout.to_bins((frame.cues or Cues.none()).delay_uncertain),
-            mic_muted=muted,
+            mic_muted=layout.to_bins(muted),
         )
-        stage_states, (gain, floor) = stages.step(
-            old.stages, Suppression(gain, jnp.zeros_like(gain)), observed
-        )
+        given = Suppression(gain, jnp.zeros_like(gain))
+        stage_states, (gain, floor) = stages.step(old.stages, given, observed)
         gain = jnp.maximum(gain, layout.detach(observed.gain_down_to(floor)))
 
         output = Output(posterior.out, posterior.prior_error.scale(gain))
-        new, output = choose(muted, (old.filter, Output(mic, mic)), (new, output))
+        new, output = choose(observed.mic_muted, (old.filter, Output(mic, mic)), (new, output))
+        shared = GroupState(synchrony, choose(centres.to_bins(muted), old.groups.memory, memory))
         if layout.traces:
             seen = layout.over_bins(internals)({}, new.belief, posterior, powers, gain)
-            idle = Internals(
-                seen.echo_path, seen.gain.scale(0.0), mic, seen.covariance, jnp.ones_like(gain)
-            )
-            output = output._replace(internals=choose(muted, idle, seen))
-        return State(signals, new, context_state, ceiling, stage_states), output
+            output = output._replace(internals=choose(observed.mic_muted, seen.idle(mic), seen))
+        return State(signals, new, shared, context_state, ceiling, stage_states), output
 
     def disturb(state: State, draw: Draw) -> State:
         return state._replace(filter=one_bin.with_path(state.filter, draw))
 
-    filter_ = Filter(init, step, init_params, context.survey, disturb)
-    return over_all_bins(filter_, layout.bins, all_bins)
+    return Filter(init, step, init_params, context.survey, disturb)
+
+
+def build(layout: Layout, **given: Any) -> OnSpectra:
+    """Takes a `generation`, and any of `Settings` that differ from its preset."""
+    settings = resolve(**given)
+    pace = layout.hop_seconds / PACE_SECONDS if settings.scales_memories else 1.0
+    zones = zones_of(settings.groups, layout)
+    if layout.is_sample:
+        sample = sampled_zones(zones, layout.bins // layout.scenes)
+        return _learned(settings, layout, Groups(sample, layout.scenes), pace)
+
+    audible = audible_part(layout, settings.highest_hertz)
+    if not zones:
+        learned = _learned(settings, audible, Groups((), layout.scenes), pace)
+        return over_all_bins(learned, audible.bins, layout.bins)
+    order = members(zones)
+    grouped = layout._replace(frequencies=layout.frequencies[order])
+    learned = in_natural_order(_learned(settings, grouped, Groups(zones, 1), pace), order)
+    if audible.bins - len(order) < _FEWEST_TREBLE_BINS:
+        return over_all_bins(learned, len(order), layout.bins)
+    both = with_treble(learned, len(order), audible, min(settings.treble_taps, settings.taps), pace)
+    return over_all_bins(both, audible.bins, layout.bins)

@@ -3,6 +3,8 @@
 Counts of frames, and rates for each frame, are given for a hop of 16 ms.
 """
 
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from nkf_jax.errors import InputError
@@ -23,6 +25,15 @@ class Settings(NamedTuple):
     """Bins above it are not filtered, and take the gain of those below. 0 is no limit."""
     scales_memories: bool = False
     """Whether averages last as many seconds at any hop, and not as many frames."""
+    groups: Sequence = ()
+    """Pairs of a frequency and a size: up to there, so many neighbouring bins share a network.
+    With none, every bin has its own. Above the last, a plain filter takes over."""
+    treble_taps: int = 4
+    """Those of that plain filter."""
+    offset_removed: bool = False
+    """Whether a constant in the microphone is taken away."""
+    rest_after_seconds: float = 0.0
+    """Of silence in the reference, after which the filter is not run. 0 is never."""
 
     width: int = 16
     hidden: int = 20
@@ -79,12 +90,29 @@ GENERATIONS = {
         mute_depth=2e-3,
     ),
 }
-"""`default-1` is of the first, and `default` and `realtime` are of the second."""
+"""A shipped model's name ends in its generation, but for those of the latest."""
+GENERATIONS[3] = GENERATIONS[2]._replace(
+    groups=((1000, 1), (2000, 2), (4000, 4), (8000, 8)),
+    offset_removed=True,
+    rest_after_seconds=1.0,
+    # A room is never so quiet. A muted loudspeaker is left to the network.
+    mute_depth=1e-6,
+)
 
 _RANGES = {
     "ref_channels": (1, 2), "lenience": (0, 1), "cautious_gain": (0, 1), "pause_depth": (0, 1),
-    "mute_depth": (0, 1), "floor_rise": (1, 2),
+    "mute_depth": (0, 1), "floor_rise": (1, 2), "treble_taps": (1, 64),
 }  # fmt: skip
+
+
+def _is_plan(groups: Any) -> bool:
+    if not isinstance(groups, list | tuple) or len(groups) > 8:
+        return False
+    if not all(isinstance(x, list | tuple) and [*map(type, x)] == [int, int] for x in groups):
+        return False
+    edges, sizes = ([pair[n] for pair in groups] for n in (0, 1))
+    rises = all(low < high for low, high in itertools.pairwise([0, *edges]))
+    return rises and all(1 <= size <= 32 for size in sizes) and sizes[:1] in ([], [1])
 
 
 def resolve(generation: int = 1, **given: Any) -> Settings:
@@ -96,10 +124,15 @@ def resolve(generation: int = 1, **given: Any) -> Settings:
     settings = GENERATIONS[generation]._replace(**given)
     for name, value in settings._asdict().items():
         low, high = _RANGES.get(name, (0, float("inf")))
-        if not isinstance(value, str) and not low <= value <= high:
+        if not isinstance(value, Sequence) and not low <= value <= high:
             raise InputError(f"{name} must be from {low} to {high}, not {value}")
     if settings.context not in ("bands", "feedback"):
         raise InputError(f"context must be bands or feedback, not {settings.context!r:.40}")
     if 0 < settings.highest_hertz < 1000:
         raise InputError(f"highest_hertz must be 0, or 1000 or more, not {settings.highest_hertz}")
+    if not _is_plan(settings.groups):
+        raise InputError(
+            "groups must be up to 8 pairs of a rising frequency and a size from 1 to 32, "
+            f"the first of size 1, not {settings.groups!r:.60}"
+        )
     return settings

@@ -8,11 +8,13 @@ activity v:
 Training leaves this out, so that the networks cannot learn to undo it.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nkf_jax.filters.averages import TINY, ratio, smooth
-from nkf_jax.filters.bands import Bands, scene_means
+from nkf_jax.filters.bands import scene_means
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.stages.chain import Observed, Stage, Suppression
 
@@ -28,7 +30,13 @@ def near_end_activity(out: Power, noise: Power, mic: Power) -> Float[Array, "*bi
     return jnp.minimum(ratio(out, noise + _LEFTOVER * mic), 1 / _LEFTOVER)
 
 
-def masking(layout: Layout, bands: Bands, pace: float, threshold: float, lenience: float) -> Stage:
+def masking(
+    layout: Layout,
+    to_bands: Callable[[Array], Array],
+    pace: float,
+    threshold: float,
+    lenience: float,
+) -> Stage:
     def step(
         activity: Float[Array, " scenes"], given: Suppression, observed: Observed
     ) -> tuple[Float[Array, " scenes"], Suppression]:
@@ -39,7 +47,7 @@ def masking(layout: Layout, bands: Bands, pace: float, threshold: float, lenienc
 
         out = given.gain**2 * observed.prior_error.power()
         each = near_end_activity(out, observed.noise_floor, observed.mic.power())
-        pooled = bands.pool(jnp.where(observed.mic_muted, 0.0, each)[None])
+        pooled = to_bands(jnp.where(observed.mic_muted, 0.0, each)[None])
         activity = smooth(activity, scene_means(pooled, layout.scenes, 1)[0], _MEMORY**pace)
         return activity, Suppression(gain, given.floor * exposure)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from nkf_jax.pipeline.aligner.envelopes import Envelopes, stands_out
-from nkf_jax.pipeline.aligner.geometry import MAX_DELAY_SECONDS, Geometry
+from nkf_jax.pipeline.aligner.geometry import WINDOW_SECONDS, Geometry
 
 _LISTENING_SECONDS = 0.4
 """Of sound in the microphone."""
@@ -47,6 +47,6 @@ def step(geometry: Geometry, state: Caution, heard: Envelopes) -> tuple[Caution,
     again = ref_power > _LOUDER * state.loudest
     listened = jnp.where(again, 0, state.listened + geometry.seconds * (expected & sounding))
     waited = jnp.where(again, 0, state.waited + geometry.seconds * expected)
-    trying = (listened < _LISTENING_SECONDS) & (waited < MAX_DELAY_SECONDS + _LISTENING_SECONDS)
+    trying = (listened < _LISTENING_SECONDS) & (waited < WINDOW_SECONDS + _LISTENING_SECONDS)
     loudest = jnp.where(trying, jnp.maximum(state.loudest, ref_power), state.loudest)
     return Caution(listened, waited, loudest), expected & trying

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import TINY
-from nkf_jax.filters.protocol import choose
+from nkf_jax.filters.protocol import only_if
 from nkf_jax.pipeline.aligner.geometry import Geometry, correlation, first_where, row
 
 _FRAMES = 16
@@ -35,6 +35,8 @@ class Drift(NamedTuple):
     frames: Float[Array, ""]
     sums: Planes
     """Shaped (longest gap, bins), newest first."""
+    usable: Float[Array, ""]
+    """How many of those are from after the last break."""
     turns: Planes
     """For each gap, a leaky sum of the products."""
     masses: Float[Array, " gaps"]
@@ -56,7 +58,7 @@ def _bins(geometry: Geometry) -> int:
 def init(geometry: Geometry) -> Drift:
     bins, zero, each = _bins(geometry), jnp.zeros(()), jnp.zeros(len(_GAPS))
     sums, turns = Planes.zeros(_GAPS[-1], bins), Planes.zeros(len(_GAPS), bins)
-    return Drift(Planes.zeros(bins), zero, sums, turns, each, each, *[zero] * 4)
+    return Drift(Planes.zeros(bins), zero, sums, zero, turns, each, each, *[zero] * 4)
 
 
 def _shift(geometry: Geometry, turn: Planes, expected: Float[Array, ""]) -> tuple[Array, Array]:
@@ -96,13 +98,16 @@ def _refined(geometry: Geometry, state: Drift) -> Drift:
 
 
 def _with_sum(state: Drift) -> Drift:
-    earlier = Planes.stack([state.sums.at(gap - 1) for gap in _GAPS])
+    earlier = Planes.stack(
+        [state.sums.at(gap - 1).scale(1.0 * (state.usable >= gap)) for gap in _GAPS]
+    )
     products = state.summing.spread(len(_GAPS)) * earlier.conj()
     mass = jnp.sqrt(products.power()).sum(axis=1)
     return state._replace(
         summing=state.summing.map(jnp.zeros_like),
         frames=jnp.zeros(()),
         sums=Planes.stack([state.summing, *state.sums.unstack()[:-1]]),
+        usable=jnp.minimum(state.usable + 1, _GAPS[-1]),
         turns=state.turns.scale(_MEMORY) + products,
         masses=_MEMORY * state.masses + mass,
         pairs=jnp.minimum(state.pairs + (mass > 0), 3),
@@ -117,6 +122,6 @@ def step(geometry: Geometry, state: Drift, cross: Planes, broken: Bool[Array, ""
     state = state._replace(
         summing=(state.summing + cross.at(np.s_[: _bins(geometry)])).scale(kept),
         frames=kept * (state.frames + 1),
-        sums=state.sums.scale(kept),
+        usable=kept * state.usable,
     )
-    return _refined(geometry, choose(state.frames >= _FRAMES, _with_sum(state), state))
+    return _refined(geometry, only_if(state.frames >= _FRAMES, _with_sum, state))

@@ -12,7 +12,9 @@ from nkf_jax.dsp.planes import Planes
 from nkf_jax.dsp.stft import irfft
 from nkf_jax.filters.layout import Layout
 
-MAX_DELAY_SECONDS = 1.04
+MAX_DELAY_SECONDS = 2.56
+WINDOW_SECONDS = 1.04
+"""The stretch of delays that is searched finely at any one time."""
 _BLOCK_SECONDS = 0.032
 _SEARCH_RATE = 8000
 
@@ -27,6 +29,8 @@ class Geometry(NamedTuple):
     block: int
     bins: int
     partitions: int
+    """In the window."""
+    all_partitions: int
 
     @property
     def seconds(self) -> float:
@@ -39,7 +43,7 @@ class Geometry(NamedTuple):
     @property
     def longest_delay(self) -> int:
         """In samples."""
-        return self.partitions * self.block
+        return self.all_partitions * self.block
 
     @property
     def offsets(self) -> Float[np.ndarray, " lags"]:
@@ -58,8 +62,10 @@ def make_geometry(layout: Layout) -> Geometry:
     block = layout.hop * max(round(_BLOCK_SECONDS / layout.hop_seconds), 1)
     most = max(round(layout.sample_rate / _SEARCH_RATE), 1)
     bins = block // next(factor for factor in range(most, 0, -1) if block % factor == 0)
-    partitions = math.ceil(MAX_DELAY_SECONDS * layout.sample_rate / block)
-    return Geometry(layout.sample_rate, block, bins, partitions)
+    counts = (
+        math.ceil(x * layout.sample_rate / block) for x in (WINDOW_SECONDS, MAX_DELAY_SECONDS)
+    )
+    return Geometry(layout.sample_rate, block, bins, *counts)
 
 
 def row(rows: Planes, number: Float[Array, ""]) -> Planes:

@@ -5,7 +5,7 @@ or two vowels can coincide once. A peak therefore counts only when frames that c
 chosen agree with it, and no single frame can decide.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from nkf_jax.filters.averages import TINY
 from nkf_jax.pipeline.aligner.geometry import Geometry, correlation, first_where, row
 
 SAME_PEAK_SECONDS = 0.005
-_SAME_ROOM_SECONDS = 0.02
+SAME_ROOM_SECONDS = 0.02
 """The direct sound is sought this far ahead of the strongest arrival."""
 _CHANCE = 1.6
 """What a frame's agreement must exceed, in standard deviations, to count in favour."""
@@ -47,6 +47,8 @@ class Search(NamedTuple):
     """Shaped (partitions, bins)."""
     by_chance: Float[Array, " partitions"]
     """The power that `cross` would have, were its terms unrelated."""
+    coherent: Float[Array, " partitions"]
+    """The power that it has beyond that."""
     best: Correlated
     peak: Peak
     support: Float[Array, ""]
@@ -55,7 +57,7 @@ class Search(NamedTuple):
 def init(geometry: Geometry) -> Search:
     shape, zero = (geometry.partitions, geometry.bins), jnp.zeros(())
     best, peak = Correlated(zero, jnp.zeros(2 * geometry.bins)), Peak(zero, zero, zero, zero)
-    return Search(Planes.zeros(*shape), jnp.zeros(shape[0]), best, peak, zero)
+    return Search(Planes.zeros(*shape), jnp.zeros(shape[0]), jnp.zeros(shape[0]), best, peak, zero)
 
 
 def correlate(geometry: Geometry, cross: Planes, partition: Float[Array, ""]) -> Correlated:
@@ -98,13 +100,16 @@ def agreement(geometry: Geometry, values: Float[Array, " lags"], peak: Peak) -> 
     return jnp.maximum(steady / deviation, moving / deviation - 1.5)
 
 
-def _highest(geometry: Geometry, best: Correlated) -> Peak:
+def highest(
+    geometry: Geometry, best: Correlated, earliest: float = -np.inf, latest: Any = np.inf
+) -> Peak:
     partition, values = best
-    scaled = values / _overlap(geometry)
-    heights, lags = abs(scaled), geometry.offsets + partition * geometry.bins
+    lags = geometry.offsets + partition * geometry.bins
+    scaled = jnp.where((lags >= earliest) & (lags <= latest), values / _overlap(geometry), 0.0)
+    heights = abs(scaled)
     top = jnp.max(heights)
     lag = first_where(heights >= top, lags)
-    early = (heights >= 0.6 * top) & (lags >= lag - geometry.lags(_SAME_ROOM_SECONDS))
+    early = (heights >= 0.6 * top) & (lags >= lag - geometry.lags(SAME_ROOM_SECONDS))
     return Peak(
         lag=lag,
         onset=first_where(early, lags),
@@ -119,6 +124,7 @@ def step(
     fresh: Planes,
     known: Correlated,
     memory: Float[Array, ""] | float,
+    earliest: float = -np.inf,
 ) -> Search:
     """`fresh` is this frame's cross-spectrum in each partition, and `known` one of those."""
     cross = old.cross.scale(memory) + fresh
@@ -126,7 +132,7 @@ def step(
     coherent = cross.power().sum(axis=1) - by_chance
     numbers = np.arange(geometry.partitions, dtype=np.float32)
     best = correlate(geometry, cross, first_where(coherent >= coherent.max(), numbers))
-    peak = _highest(geometry, best)
+    peak = highest(geometry, best, earliest)
 
     latest = _around(geometry, fresh, known, old.peak.lag)
     evidence = jnp.minimum(agreement(geometry, latest, old.peak) - _CHANCE, _MOST_FROM_A_FRAME)
@@ -134,6 +140,6 @@ def step(
     powers = row(fresh, geometry.partition_of(old.peak.lag)).power()
     width = powers.sum() ** 2 / (jnp.sum(powers**2) + 0.01)
     evidence = jnp.maximum(evidence, -_CHANCE) * jnp.clip(width / _TONE_BINS - 1, 0, 1)
-    stays = abs(peak.lag - old.peak.lag) <= geometry.lags(_SAME_ROOM_SECONDS)
+    stays = abs(peak.lag - old.peak.lag) <= geometry.lags(SAME_ROOM_SECONDS)
     support = jnp.clip(old.support + evidence, 0, 20)
-    return Search(cross, by_chance, best, peak, jnp.where(stays, support, 0))
+    return Search(cross, by_chance, coherent, best, peak, jnp.where(stays, support, 0))

@@ -1,33 +1,40 @@
 """The aligner's init and step: from a block of both signals to an estimate of the delay.
 
-Two searches run side by side. The fast one follows a jump within a few frames, and the slow
-one adds up a faint echo. Until either is convinced, the best guess is used.
+While the echo is heard where it was, most blocks only check that, and search nothing.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import smooth
-from nkf_jax.filters.protocol import Filter, Params, choose
-from nkf_jax.pipeline.aligner import caution, drift, envelopes, gcc_phat, search
-from nkf_jax.pipeline.aligner.geometry import Geometry, row
-from nkf_jax.pipeline.aligner.search import Peak, Search
+from nkf_jax.filters.protocol import Filter, Params, choose, only_if
+from nkf_jax.pipeline import copy_gate, inputs
+from nkf_jax.pipeline.aligner import (
+    decision,
+    drift,
+    gcc_phat,
+    lead,
+    scout,
+    search,
+)
+from nkf_jax.pipeline.aligner.geometry import Geometry, correlation
 from nkf_jax.pipeline.controls import MARGIN_SECONDS, DelayEstimate
 
-_FAST_MEMORY, _SLOW_MEMORY = 0.84, 0.985
-"""For each block. The slow search forgets only while there is sound."""
-_CONVINCING = 7.5
-"""The support that a peak needs."""
-_PROMINENT = 7.0
-_STRIKING = 1.5
-"""How much more prominent a peak must be to be acted on before it is proven."""
-_STILL_THERE = 2.6
-_FAST_LEAD, _SLOW_LEAD = 2.2, 1.6
-"""How much higher than the present peak a new one must be."""
 _TOLERANCE_SECONDS = 0.009
 """An echo up to this far behind the delayed reference is left where the filter has learned it."""
+_HEARD = 3.2
+"""A frame's agreement from which it holds the echo."""
+_SETTLING_SECONDS = 1.5
+"""After a delay is found, every block is searched for so long."""
+_RESTING_BLOCKS = 6
+"""Later, one in so many is, and any that has sound and lacks the echo."""
+_QUIET = 0.03
+"""Of the microphone's mean power."""
+_SCOUT_AFTER_SECONDS = 0.25
 
 
 class Delay(NamedTuple):
@@ -38,36 +45,18 @@ class Delay(NamedTuple):
 
 
 class Tracker(NamedTuple):
+    trust: Float[Array, " 2"]
     spectra: gcc_phat.Spectra
-    fast: Search
-    slow: Search
-    envelopes: envelopes.Envelopes
-    caution: caution.Caution
+    mic_recent: Float[Array, " bins"]
+    searches: decision.Searches
+    scout: scout.Scout
     drift: drift.Drift
-    echo: Peak
     agreement: Float[Array, ""]
-    """Of the last few frames with that peak."""
-    found: Float[Array, ""]
-    jumped: Float[Array, ""]
+    """Of the last few frames with the echo's peak."""
+    unheard_seconds: Float[Array, ""]
+    since_found: Float[Array, ""]
+    rested: Float[Array, ""]
     delay: Delay
-
-
-def _rivals(geometry: Geometry, state: Tracker, rival: Search, lead: float) -> Bool[Array, ""]:
-    """Whether a search has a peak that could take the present one's place."""
-    present = state.found * search.height_near(geometry, rival, state.echo.lag)
-    # A sound that repeats has peaks at many delays, and any of them will do.
-    needed = jnp.where(state.agreement > _STILL_THERE, 3 * lead, lead)
-    return (abs(rival.peak.height) > needed * present) & (rival.peak.prominence > _PROMINENT)
-
-
-def _guess(geometry: Geometry, state: Tracker) -> Float[Array, ""]:
-    """The likeliest lag while none is proven. It errs early, which a filter's taps can cover."""
-    partition, likeness = envelopes.onset_delay(geometry, state.envelopes)
-    peak = state.slow.peak
-    needed = _PROMINENT * jnp.where(state.slow.support > 3, 1.0, _STRIKING)
-    agrees = (likeness < 0.5) | (abs(peak.lag / geometry.bins - partition) < 1.5)
-    by_onsets = jnp.where(likeness > 0.5, (partition - 0.75) * geometry.bins, 0)
-    return jnp.where(agrees & (peak.prominence > needed), peak.onset, by_onsets)
 
 
 def _follow(
@@ -84,84 +73,102 @@ def _follow(
     return choose(moves, Delay(wanted, jnp.zeros(())), drifted), moves
 
 
+def _without_copy(
+    geometry: Geometry, old: Tracker, latest: gcc_phat.Latest
+) -> tuple[Array, Planes]:
+    copy, seconds = old.searches.lead, geometry.lag_samples / geometry.sample_rate
+    recent, factor = copy_gate.gate(
+        old.mic_recent,
+        latest.powers[0],
+        latest.powers[1],
+        copy.gain,
+        copy.lag * seconds,
+        geometry.seconds,
+    )
+    return recent, latest.ref.scale(factor)
+
+
+def _init(geometry: Geometry) -> Tracker:
+    zero = jnp.zeros(())
+    return Tracker(
+        trust=jnp.zeros(2),
+        spectra=gcc_phat.init(geometry),
+        mic_recent=jnp.zeros(geometry.bins),
+        searches=decision.init(geometry),
+        scout=scout.init(geometry),
+        drift=drift.init(geometry),
+        agreement=zero,
+        unheard_seconds=zero,
+        since_found=zero,
+        rested=zero,
+        delay=Delay(zero, zero),
+    )
+
+
+def _step(
+    geometry: Geometry, _: Params, old: Tracker, block: Float[Array, "rows block"]
+) -> tuple[Tracker, DelayEstimate]:
+    before, seconds = old.searches, geometry.seconds
+    trust, signals = inputs.drop_glitches(
+        old.trust, jnp.stack([block[:-1].mean(axis=0), block[-1]]), seconds
+    )
+    spectra, latest = gcc_phat.analyse(geometry, old.spectra, signals)
+    mic_recent, ref = _without_copy(geometry, old, latest)
+    spectra = gcc_phat.remember(geometry, spectra, ref)
+
+    partition, found = geometry.partition_of(before.echo.lag), before.found > 0
+    aligned = gcc_phat.past(geometry, spectra, before.window + partition, 1).at(0)
+    cross = latest.mic * aligned.conj()
+    at_echo = search.Correlated(partition, correlation(geometry, cross))
+    agreement = jnp.minimum(
+        before.found * search.agreement(geometry, at_echo.values, before.echo), 6
+    )
+    lacks_echo = (latest.powers[1].sum() > _QUIET * spectra.levels[1].sum()) & (agreement < _HEARD)
+    plays = jnp.maximum(ref.power().mean(), aligned.power().mean()) > 0.05
+    recent = smooth(old.agreement, agreement, 0.7)
+    is_back = (agreement >= _HEARD) & (recent > decision.STILL_THERE)
+    unheard = jnp.where(is_back, 0.0, jnp.minimum(old.unheard_seconds + seconds * plays, 60))
+    state = old._replace(trust=trust, spectra=spectra, mic_recent=mic_recent, agreement=recent)
+
+    lost = ~found | (unheard > _SCOUT_AFTER_SECONDS)
+    scouting = only_if(lost, lambda x: scout.step(geometry, x, spectra, latest.mic), old.scout)
+    unsettled = lost | (old.since_found < _SETTLING_SECONDS) | (before.uncertain > 0)
+    searching = (
+        unsettled | (lacks_echo & (recent < _HEARD + 1)) | (old.rested >= _RESTING_BLOCKS - 1)
+    )
+    remembered = before._replace(lead=lead.remember(before.lead, latest), jumps=jnp.zeros(()))
+    given = decision.Block(spectra, latest, at_echo, scouting.window, recent, old.rested)
+    now = only_if(searching, functools.partial(decision.step, geometry, given), remembered)
+
+    jumps = now.jumps > 0
+    broken = jumps | (now.found == 0) | (geometry.partition_of(now.echo.lag) != partition)
+    drifting = drift.step(geometry, old.drift, cross, broken)
+    tolerance = _TOLERANCE_SECONDS * jnp.where(jumps, 1.0, 4.0)
+    delay, moves = _follow(geometry, old.delay, now.target, tolerance, drifting.rate)
+    state = state._replace(
+        searches=now,
+        scout=scouting,
+        drift=drifting,
+        unheard_seconds=jnp.where(jumps, 0.0, unheard),
+        since_found=jnp.where(jumps, 0.0, jnp.minimum(old.since_found + seconds * plays, 60)),
+        rested=jnp.where(searching, 0.0, old.rested + 1),
+        delay=delay,
+    )
+    estimate = DelayEstimate(
+        delay=delay.whole + delay.fraction,
+        rate=drifting.rate,
+        delay_uncertain=now.uncertain,
+        moved=(jumps & ~found) | (moves & (found | (now.uncertain > 0))),
+        found=now.found,
+        heard=agreement > 4,
+        arrival=now.target * geometry.lag_samples,
+        unheard_seconds=state.unheard_seconds,
+        copy_gain=now.lead.gain,
+        copy_lag=now.lead.lag * geometry.lag_samples,
+    )
+    return state, DelayEstimate(*(1.0 * value for value in estimate))
+
+
 def make_tracker(geometry: Geometry) -> Filter[Tracker, Float[Array, "rows block"], DelayEstimate]:
     """A block's last row is the microphone, and the others are the reference."""
-
-    def init() -> Tracker:
-        zero, empty = jnp.zeros(()), search.init(geometry)
-        return Tracker(
-            spectra=gcc_phat.init(geometry),
-            fast=empty,
-            slow=empty,
-            envelopes=envelopes.init(geometry),
-            caution=caution.init(),
-            drift=drift.init(geometry),
-            echo=empty.peak,
-            agreement=zero,
-            found=zero,
-            jumped=zero,
-            delay=Delay(zero, zero),
-        )
-
-    def step(
-        _: Params, old: Tracker, block: Float[Array, "rows block"]
-    ) -> tuple[Tracker, DelayEstimate]:
-        signals = jnp.stack([block[:-1].mean(axis=0), block[-1]])
-        heard, powers, fresh = gcc_phat.step(geometry, old.spectra, signals)
-        sound = jnp.minimum(20 * heard.ref_spectra.at(0).power().mean(), 1)
-        # After a jump, what the slow search remembers would only call the old delay back.
-        slow_memory = (1 - sound * (1 - _SLOW_MEMORY)) * (1 - old.jumped)
-        at_echo = search.correlate(geometry, fresh, geometry.partition_of(old.echo.lag))
-        agreement = jnp.minimum(old.found * search.agreement(geometry, at_echo.values, old.echo), 6)
-        state = old._replace(
-            spectra=heard,
-            agreement=smooth(old.agreement, agreement, 0.7),
-            fast=search.step(geometry, old.fast, fresh, at_echo, _FAST_MEMORY),
-            slow=search.step(geometry, old.slow, fresh, at_echo, slow_memory),
-            envelopes=envelopes.step(geometry, old.envelopes, powers),
-        )
-
-        fast, slow, found = state.fast, state.slow, old.found > 0
-        fast_rival = _rivals(geometry, state, fast, _FAST_LEAD)
-        fast_wins = fast_rival & (fast.support > _CONVINCING)
-        slow_rival = _rivals(geometry, state, slow, _SLOW_LEAD)
-        slow_wins = slow_rival & (slow.support > _CONVINCING)
-        jumps = fast_wins | slow_wins
-        creeps = abs(slow.peak.lag - old.echo.lag) <= geometry.lags(search.SAME_PEAK_SECONDS)
-        echo = choose(
-            fast_wins,
-            fast.peak,
-            choose(slow_wins | (creeps & (slow.support > 0)), slow.peak, old.echo),
-        )
-
-        partition = geometry.partition_of(echo.lag)
-        broken = jumps | ~found | (partition != at_echo.partition)
-        drifting = drift.step(geometry, old.drift, row(fresh, partition), broken)
-        lag = jnp.where(jumps, echo.onset, jnp.where(found, echo.lag, _guess(geometry, state)))
-        tolerance = _TOLERANCE_SECONDS * jnp.where(jumps, 1.0, 4.0)
-        delay, moves = _follow(geometry, old.delay, lag, tolerance, drifting.rate)
-
-        waiting, expects = caution.step(geometry, old.caution, state.envelopes)
-        striking = fast.peak.prominence > _STRIKING * _PROMINENT
-        doubts = found & fast_rival & striking & (fast.support > 0.5 * _CONVINCING)
-        cautious = ~jumps & ((expects & ~found) | doubts)
-        estimate = DelayEstimate(
-            delay=delay.whole + delay.fraction,
-            rate=drifting.rate,
-            delay_uncertain=cautious,
-            moved=(jumps & ~found) | (moves & (found | cautious)),
-            found=found | jumps,
-            heard=agreement > 4,
-            arrival=lag * geometry.lag_samples,
-        )
-        state = state._replace(
-            caution=waiting,
-            drift=drifting,
-            echo=echo,
-            found=1.0 * (found | jumps),
-            jumped=1.0 * (fast_wins & found),
-            delay=delay,
-        )
-        return state, DelayEstimate(*(1.0 * value for value in estimate))
-
-    return Filter(init, step)
+    return Filter(functools.partial(_init, geometry), functools.partial(_step, geometry))

@@ -46,3 +46,8 @@ PUBLIC void nkf_live_process(const stage *tracker, void *state, const float *ref
     if (!mic) h->ending = 1, h->remaining = h->filled;
     live_process(CANCELLER(tracker), state, ref, mic, out, samples);
 }
+
+PUBLIC void nkf_live_readings(const void *state, float *readings) {
+    memcpy(readings, live_controls(&STAGE, state), ESTIMATE_SIZE * sizeof *readings);
+    memcpy(readings + ESTIMATE_SIZE, live_meters(&STAGE, state), METERS_SIZE * sizeof *readings);
+}

@@ -1,5 +1,5 @@
 /* The buffering around the two stages, which lets them take any number of samples.
-   ESTIMATE_SIZE and the places of the controls, CONTROL_*, are generated from their Python types. */
+   The sizes and places of the controls and of the meters are generated from their Python types. */
 
 /* The bits of 1e10 and, where denormals are slow, of 1e-18, whose square is nearly one. */
 enum { LARGEST_BITS = 0x501502f9, SMALLEST_BITS = FLUSHES_DENORMALS ? 0 : 0x219392ef };
@@ -103,4 +103,13 @@ INLINE void live_process(const canceller *c, void *state, const float *ref, cons
         }
     }
     restore_denormals(mode);
+}
+
+INLINE const float *live_controls(const stage *clean, const void *state) {
+    return (const float *)state + ((const header *)state)->gap + clean->controls;
+}
+
+/* They follow the hop of output. */
+INLINE const float *live_meters(const stage *clean, const void *state) {
+    return (const float *)state + ((const header *)state)->gap + clean->out + clean->samples;
 }

@@ -24,9 +24,20 @@ size_t nkf_state_size(void);
 void nkf_init(void *state);
 
 /* Takes any number of samples, at a full scale of 1, and writes as many. `ref` is what the
-   loudspeakers play, with its channels interleaved. Its delay, of up to a second, is tracked.
+   loudspeakers play, with its channels interleaved. Its delay, of up to 2.5 s, is tracked.
    `out` may be `mic`. A sample that is not finite, or is beyond 1e10, counts as 0. */
 void nkf_process(void *state, const float *ref, const float *mic, float *out, size_t samples);
+
+typedef struct {
+    int echo_found;          /* the reference is heard in the microphone, or was when it last played */
+    float delay_ms;          /* by which the echo lags the reference, as last found; 0 until then */
+    float drift_ppm;         /* by which that delay grows */
+    float echo_removed_db;   /* the microphone over the output, in the last half second */
+    float voice_probability; /* from 0 to 1: whether the near end is talking */
+} nkf_readings;
+
+/* As of the last sample that was processed. It only reads a few values. */
+nkf_readings nkf_status(const void *state);
 
 #ifdef __cplusplus
 }

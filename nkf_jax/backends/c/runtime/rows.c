@@ -58,14 +58,6 @@ INLINE void loop(float *to, const float *memory, void (*body)(float *), const in
     }
 }
 
-/* Runs one of the bodies in `to`. */
-#define BODIES(...) (void (*const[])(float *)){__VA_ARGS__}
-INLINE void branch(float *to, const float *memory, void (*const *bodies)(float *), int which, int last,
-                   const int *copies, int count) {
-    copy_in(to, memory, copies, count);
-    bodies[index_at(memory, which, last)](to);
-}
-
 /* A row's padding holds anything at all, so its last vector is masked. */
 INLINE vec first_lanes(vec x, int count, float otherwise) {
     static const float lanes[WIDEST] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};

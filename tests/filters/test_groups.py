@@ -1,0 +1,68 @@
+"""The third generation's parts: shared networks, the treble's filter, resting and the offset."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nkf_jax
+from nkf_jax.filters.groups import Groups, members, sampled_zones, zones_of
+from nkf_jax.filters.lookup import make_layout, takes
+from nkf_jax.training.batches import sample_bins
+from nkf_jax.weights.load import load_model
+from tests.helpers import hiss, in_room, ratio, scene
+
+MODEL = {"filter": "learned_kalman", "generation": 3, "window": 1024, "hop": 256}
+ZONES = zones_of(takes(MODEL).groups, make_layout(MODEL))
+SIZES = np.repeat([1, 2, 4, 8], [64, 64, 128, 256])
+CENTRES = np.arange(512) // SIZES * SIZES + (SIZES - 1) / 2
+
+
+@given(st.integers(0, 600), st.integers(1, 3))
+def test_any_sample_holds_whole_groups_whose_means_reach_their_bins(count, scenes):
+    bins = sample_bins(np.random.default_rng(count), scenes, count, MODEL, 1.7)
+    assert bins.shape == (scenes, count if 0 < count < 512 else 512)
+    groups = Groups(sampled_zones(ZONES, bins.shape[1]), scenes)
+    means = groups.to_bins(groups.mean(jnp.asarray(bins.ravel(), float)))
+    if all(zone.count == 0 for zone in groups.zones[1:]):
+        np.testing.assert_array_equal(means, bins.ravel())
+    else:
+        np.testing.assert_allclose(means, CENTRES[bins.ravel()])
+
+
+def test_the_groups_cover_every_bin_under_8_khz_once():
+    assert sorted(members(ZONES)) == list(range(512))
+    assert sum(zone.count for zone in ZONES) == 160
+
+
+@pytest.mark.parametrize("groups", [((1000, 2),), ((2000, 1), (1000, 2)), ((1000, 1, 1),), "abc"])
+def test_a_bad_plan_is_refused(groups):
+    with pytest.raises(ValueError, match="groups must be"):
+        takes(MODEL | {"groups": groups})
+
+
+def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
+    assert load_model("default-3").config["generation"] == 3
+    ref, _, near, _ = scene(8)
+    ref[48000:96000] = 0
+    mic = in_room(ref, 2) + hiss(len(ref)) + near * (abs(np.arange(len(ref)) - 80000) < 12000)
+    plain, shifted = (nkf_jax.cancel(ref, mic + x, model="default-3", delay=0) for x in (0, 0.05))
+    np.testing.assert_allclose(plain[72000:92000], mic[72000:92000], atol=1e-6)
+    for part in (slice(16000, 48000), slice(96000, 127000)):
+        assert ratio(mic[part], shifted[part]) > ratio(mic[part], plain[part]) - 3 > 30
+
+
+@pytest.mark.slow
+def test_the_treble_loses_its_echo_and_keeps_its_talker():
+    ref, near = 0.05 * np.random.default_rng(0).standard_normal((2, 144000))
+    echo, talks = 0.7 * np.roll(ref, 200), np.arange(len(ref)) > 72000
+    model = nkf_jax.load("default-3", 48000)
+    out, trace = model.trace(model.params, ref, echo + near * talks)
+
+    def treble(signal):
+        return abs(np.fft.rfft(signal * np.hanning(48000))[9000:19000])
+
+    assert ratio(treble(echo[20000:68000]), treble(out[20000:68000])) > 30
+    assert ratio(treble(echo[-50000:-2000]), treble((out - near)[-50000:-2000])) > 5
+    assert trace.echo_path.shape[1:] == (1537, 9)
