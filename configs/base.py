@@ -152,15 +152,58 @@ def everyday_scenes() -> dict[str, Any]:
     """`data`, for live calls with muted, doubled and overdriven loudspeakers, quiet interruptions,
     and noises at the near end."""
     data = live_scenes()
-    data["device"].update(share=0.72, sounds="")
+    data["device"].update(share=0.7, sounds="")
     data["device"]["chance"].update(
-        quiet_interruption=0.12,
-        bass_music=0.06,
+        quiet_interruption=0.18,
+        bass_music=0.03,
         headphones_go_in=0.07,
         short_words=0.05,
-        bass_saturation=0.08,
+        bass_saturation=0.04,
+        linear_near_music=0.5,
         loudspeaker_muted=0.02,
         second_loudspeaker=0.05,
         near_sounds=0.08,
     )
-    return data
+    data["linear"]["path_change"] = 0.4
+    return data | {"voices_share": 0.2}
+
+
+def noisy_scenes(canceller: str) -> dict[str, Any]:
+    """`data`, for a denoiser: a voice in noise, of which `canceller` has removed any echo."""
+    noisy = {
+        "echo_share": 0.45,
+        "least_range_db": 38.0,
+        "snr_db": (-2.0, 24.0),
+        "quiet_snr_db": (24.0, 60.0),
+        "room_samples": 6000,
+        "kinds": {
+            "steady": 1.0,
+            "ambience": 1.6,
+            "sounds": 4.5,
+            "babble": 1.3,
+            "fan": 0.6,
+            "hum": 0.3,
+            "traffic": 0.9,
+            "clicks": 0.7,
+            "handling": 0.7,
+        },
+        "chance": {
+            "only_echo": 0.2,
+            "only_noise": 0.02,
+            "quiet_room": 0.17,
+            "speed": 0.4,
+            "voice_colour": 0.1,
+            "voice_pauses": 0.35,
+            "voice_level_step": 0.12,
+            "distant_voice": 0.25,
+            "distant_noise": 0.25,
+            "noise_pauses": 0.1,
+            "close_source": 0.7,
+            "narrow_band": 0.12,
+            "gain_control": 0.06,
+            "gate": 0.03,
+            "late_microphone": 0.05,
+        },
+    }
+    sharing = {"voices_share": 0.15, "reuse": 4, "pool": 12}
+    return everyday_scenes() | sharing | {"canceller": canceller, "noisy": noisy}

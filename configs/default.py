@@ -1,12 +1,12 @@
-"""The learned Kalman filter, with the recipe of the shipped `default` weights.
+"""The recipe of the shipped `default` weights, which starts from those of configs/default_2.py.
 
     python -m experiments.train --config configs/default.py \
-        --config.data.speech=data/LibriSpeech/train-clean-100 --config.data.voices=VOICES \
-        --config.data.device.measured_rooms=ROOMS \
+        --config.data.speech=SPEECH --config.data.voices=VOICES \
+        --config.data.device.measured_rooms=ROOMS --config.data.device.sounds=SOUNDS \
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
-About two hours on one core, to a validation ERLE of about 20 dB. The last four folders are
-optional; docs/model-card.md says what the shipped weights used.
+About 40 minutes on one core. All folders but the first are optional; docs/model-card.md says what
+the shipped weights used, and their validation ERLE.
 """
 
 from ml_collections import ConfigDict
@@ -16,10 +16,13 @@ from configs import base
 
 def get_config() -> ConfigDict:
     return base.training(
-        steps=12000,
+        steps=3200,
+        init_from="default-2",
+        # So that an override of the sizes still trains.
+        init_strict=False,
         model={
             "filter": "learned_kalman",
-            "generation": 2,
+            "generation": 3,
             "window": 1024,
             "hop": 256,
             "taps": 5,
@@ -32,40 +35,39 @@ def get_config() -> ConfigDict:
             "band_hidden": 32,
             "spectrum_hidden": 64,
         },
-        after_training={"masking_threshold": 0.6, "lenience": 0.1},
-        data=base.live_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 3000, "every": 8}},
-        # Short scenes teach convergence, but a call is mostly what follows it. Users' overrides
-        # count on four stages.
+        after_training={"masking_threshold": 0.6, "lenience": 0.2},
+        data=base.everyday_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 0, "every": 5}},
+        # Users' overrides count on four stages.
         curriculum={
-            "start": (0, 1500, 7000, 11000),
-            "seconds": (4.0, 8.0, 8.0, 12.0),
+            "start": (0, 1000, 2000, 2700),
+            "seconds": (8.0, 8.0, 8.0, 12.0),
             "scenes": (12, 12, 12, 12),
-            "bins": (32, 48, 48, 48),
+            "bins": (64, 64, 64, 64),
             "loss_power": (0.3, 0.3, 0.3, 0.3),
-            "headset_share": (0.02, 0.07, 0.07, 0.1),
+            "headset_share": (0.07, 0.07, 0.07, 0.1),
         },
         loss={
             "segment_frames": 4,
             "floor": 1e-06,
             "compression": 0.3,
-            "echo_weight": 2.8,
-            "lone_echo_weight": 7.0,
+            "echo_weight": 1.6,
+            "lone_echo_weight": 9.0,
             "filtered_weight": 0.1,
             "suppressed_weight": 0.3,
             "headset_weight": 5.0,
         },
         optimizer={
             "name": "muon",
-            "learning_rate": 0.005,
-            "warmup_steps": 100,
-            "decay_steps": 12000,
+            "learning_rate": 0.0018,
+            "warmup_steps": 30,
+            "decay_steps": 3200,
             "final_share": 0.01,
             "clip_norm": 0.1,
             "state_gradient_limit": 0.0,
             # With less decay, the weights wander until the recurrences saturate.
-            "weight_decay": 0.07,
+            "weight_decay": 0.04,
             "updates_per_step": 4,
             "average_steps": 100,
         },
-        validation={"every": 500, "scenes": 64, "seconds": 8.0, "headset": False},
+        validation={"every": 800, "scenes": 48, "seconds": 8.0, "headset": False},
     )

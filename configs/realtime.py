@@ -1,9 +1,9 @@
-"""The `default` model's architecture at 20 ms of latency, with the recipe of the shipped weights.
+"""The recipe of the shipped `realtime` weights, which starts from those of configs/realtime_2.py.
 
     python -m experiments.train --config configs/realtime.py
 
-It takes the data flags of configs/default.py. About 80 minutes on one core, to a validation ERLE of
-about 18 dB.
+It has the design of `default` at 20 ms of latency, and takes the data flags of configs/default.py.
+About half an hour on one core.
 """
 
 from ml_collections import ConfigDict
@@ -13,13 +13,17 @@ from configs import base
 
 def get_config() -> ConfigDict:
     return base.training(
-        steps=7500,
+        steps=2400,
+        init_from="realtime-2",
+        # So that an override of the sizes still trains.
+        init_strict=False,
         # Three times as many frames a second as `default` has leave less time for the networks.
         model={
             "filter": "learned_kalman",
-            "generation": 2,
+            "generation": 3,
             "window": 320,
             "hop": 80,
+            "groups": ((1600, 1), (3200, 2), (8000, 6)),
             "taps": 6,
             "tail_taps": 8,
             "tail_spacing": 2,
@@ -30,38 +34,38 @@ def get_config() -> ConfigDict:
             "band_hidden": 24,
             "spectrum_hidden": 48,
         },
-        after_training={"masking_threshold": 0.15, "lenience": 0.1},
-        data=base.live_scenes() | {"low_bin_bias": 1.5, "stereo": {"start": 3000, "every": 10}},
+        after_training={"masking_threshold": 0.15, "lenience": 0.2},
+        data=base.everyday_scenes() | {"low_bin_bias": 1.5, "stereo": {"start": 0, "every": 8}},
         curriculum={
-            "start": (0, 1500, 7000),
-            "seconds": (3.6, 7.2, 10.8),
+            "start": (0, 800, 1600),
+            "seconds": (7.2, 7.2, 7.2),
             "scenes": (8, 8, 8),
-            "bins": (24, 28, 32),
+            "bins": (40, 40, 40),
             "loss_power": (0.3, 0.3, 0.3),
-            "headset_share": (0.03, 0.08, 0.12),
+            "headset_share": (0.05, 0.08, 0.12),
         },
         loss={
             "segment_frames": 12,
             "floor": 3e-07,
             "compression": 0.3,
-            "echo_weight": 2.8,
-            "lone_echo_weight": 7.0,
+            "echo_weight": 1.6,
+            "lone_echo_weight": 9.0,
             "filtered_weight": 0.1,
             "suppressed_weight": 0.3,
             "headset_weight": 10.0,
         },
         optimizer={
             "name": "muon",
-            "learning_rate": 0.005,
-            "warmup_steps": 100,
-            "decay_steps": 7500,
+            "learning_rate": 0.002,
+            "warmup_steps": 30,
+            "decay_steps": 2400,
             "final_share": 0.01,
             "clip_norm": 0.1,
             "state_gradient_limit": 0.0,
             # With less decay, the weights wander until the recurrences saturate.
-            "weight_decay": 0.07,
+            "weight_decay": 0.04,
             "updates_per_step": 6,
             "average_steps": 100,
         },
-        validation={"every": 500, "scenes": 32, "seconds": 8.0, "headset": False},
+        validation={"every": 800, "scenes": 32, "seconds": 8.0, "headset": False},
     )

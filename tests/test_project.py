@@ -129,13 +129,13 @@ print(*sys.modules)
 )
 def test_format_1_weights_open_and_sound_the_same(weights, output, step):
     assert load_model(FIXTURES / weights).provenance["step"] == step
-    ref, echo, near, _ = scene(1)
+    ref, echo, near, *_ = scene(1)
     out = nkf_jax.cancel(ref / 4, (echo + near) / 4, model=FIXTURES / weights, delay=0)
     np.testing.assert_allclose(out[::50], np.load(FIXTURES / output), atol=1e-4)
 
 
 def sound(weights, channels):
-    ref, echo, near, _ = scene(2)
+    ref, echo, near, *_ = scene(2)
     ref, mic = np.stack([ref, ref[::-1]][:channels], axis=1), echo + near
     return nkf_jax.cancel(ref, mic, model=weights, delay=0)[::50]
 
@@ -207,7 +207,7 @@ def test_a_network_saved_in_the_package_as_released_trains_and_exports(tmp_path,
     nkf_jax.train(namespace["get_config"](), tmp_path / "run")
     loss = curve(tmp_path / "run", "validation_loss")
     assert loss[180] < loss[0]
-    ref, echo, _, _ = scene(1)
+    ref, echo, *_ = scene(1)
     assert (
         nkf_jax.cancel(ref / 4, echo / 4, model=tmp_path / "run", backend="native").std()
         < echo.std() / 4

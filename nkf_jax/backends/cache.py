@@ -38,13 +38,13 @@ def _machine() -> str:
 
 
 def package_digest() -> str:
-    """Changes with any of this package's code, and with filters or networks added to its path."""
+    """Changes with this package's code or denoisers, and with modules added to its path."""
     root, digest = Path(__file__).parents[1], hashlib.sha256()
     packages = (sys.modules.get(f"nkf_jax.{name}") for name in ("filters", "networks"))
     added = [Path(folder) for package in packages for folder in getattr(package, "__path__", ())]
     for folder in [root, *(folder for folder in added if not folder.is_relative_to(root))]:
         for path in sorted(folder.rglob("*")):
-            if path.suffix in (".py", ".c", ".h"):
+            if path.suffix in (".py", ".c", ".h") or path.match("denoiser*.npz"):
                 digest.update(path.read_bytes())
     return digest.hexdigest()
 

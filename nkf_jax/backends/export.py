@@ -11,9 +11,15 @@ from nkf_jax.weights.load import open_model
 
 
 def export(
-    model: str, kind: str, path: Path, sample_rate: int, ref_channels: int, suppress: bool
+    model: str,
+    kind: str,
+    path: Path,
+    sample_rate: int,
+    ref_channels: int,
+    suppress: bool,
+    denoise: float,
 ) -> None:
-    request = Request(find_model(model), sample_rate, ref_channels, suppress)
+    request = Request(find_model(model), sample_rate, ref_channels, suppress, denoise)
     if same_file(Path(request.file.name), path):
         raise InputError(f"{path}: the output would overwrite the model")
     if not 1 <= ref_channels <= (most := takes(open_model(request.file).config).ref_channels):

@@ -53,6 +53,8 @@ class Request(NamedTuple):
     sample_rate: int
     ref_channels: int
     suppress: bool
+    denoise: float = 0.0
+    """The most attenuation in dB. 0 is no denoiser."""
 
 
 Job = Request | Sizes

@@ -49,7 +49,7 @@ def traceable(job: Job) -> Traceable:
         step = functools.partial(tracker.step, {})
         return Traceable(job, tracker.init, step, _given(job.ref_channels + 1, job.block, 0))
 
-    config, params, _ = open_model(job.file)
+    config, params, _ = open_model(job.file, job.denoise)
     layout = make_layout(config, job.sample_rate, job.ref_channels)._replace(over_bins=in_lanes)
     geometry, cleaner = make_geometry(layout), clean_stage(config, layout, job.suppress)
     sizes = Sizes(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.backends.program import Compiled, Running, Sizes
+from nkf_jax.dsp.signals import mixed_down
 from nkf_jax.pipeline.controls import CONTROLS, DelayEstimate
 
 Rows = Float[np.ndarray, "_rows _samples"]
@@ -51,7 +52,7 @@ def track(run: Running, sizes: Sizes, signals: Rows) -> Estimates:
     blocks, refs = signals.shape[1] // sizes.block, sizes.ref_channels
     signals = signals[:, : blocks * sizes.block]
     if len(signals) > refs + 1:
-        signals = np.vstack([signals[:refs], signals[refs:].mean(axis=0)])
+        signals = np.vstack([signals[:refs], mixed_down(signals[refs:], sizes.block)])
     return run(signals, np.zeros((blocks, 0), np.float32))
 
 

@@ -8,8 +8,8 @@ from nkf_jax.backends.choice import Program, make_program
 from nkf_jax.backends.program import Request
 from nkf_jax.canceller.alignment import Aligned, Alignment, FixedAlignment, LiveAlignment
 from nkf_jax.canceller.offline.look_ahead import FileAlignment
-from nkf_jax.dsp.signals import with_channels
 from nkf_jax.files.samples import Block
+from nkf_jax.files.tracks import with_channels
 from nkf_jax.pipeline.controls import DelayEstimate, Meters
 from nkf_jax.weights.find import ModelName, find_model
 
@@ -21,9 +21,11 @@ def prepare(
     suppress: bool,
     backend: str,
     delay_ms: float | None,
+    denoise: float = 0.0,
 ) -> Program:
     """No model takes more than two loudspeakers apart."""
-    request = Request(find_model(model), sample_rate, 2 if ref_channels == 2 else 1, suppress)
+    paths = 2 if ref_channels == 2 else 1
+    request = Request(find_model(model), sample_rate, paths, suppress, denoise)
     return make_program(request, backend, delay_ms is None)
 
 

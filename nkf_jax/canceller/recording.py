@@ -11,7 +11,7 @@ from nkf_jax.canceller.engine import Engine, prepare
 from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import check_rate
-from nkf_jax.weights.find import ModelName
+from nkf_jax.weights.find import ModelName, denoising_limit
 
 _BLOCK = 1 << 20
 
@@ -24,6 +24,7 @@ def cancel(
     delay: str | float = "auto",
     suppress: bool = True,
     backend: str = "auto",
+    denoise: bool | float = False,
 ) -> Float[np.ndarray, "samples *channels"]:
     """Removes the echo of `ref` from `mic`.
 
@@ -40,6 +41,8 @@ def cancel(
         suppress: False gives the filter's own output, with no residual suppression.
         backend: `"native"` for generated C, `"jax"`, or `"auto"`, which is native wherever that
             can be built.
+        denoise: True removes noise too, and a number is the most attenuation in dB. `ref` may
+            then be None.
 
     Returns:
         A float32 array with the shape of `mic`, aligned with it.
@@ -55,12 +58,17 @@ def cancel(
     """
     sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
     delay_ms = arguments.check_delay(delay, look_ahead=True)
+    limit = denoising_limit(denoise)
+    if ref is None and not limit:
+        raise InputError("ref is None: give what the loudspeaker played, or denoise=True")
+    if ref is None:
+        ref, delay_ms = np.zeros(0, np.float32), 0.0
     ref, mic = arguments.to_samples(ref, "ref"), arguments.to_samples(mic, "mic")
     for name, signal in (("ref", ref), ("mic", mic)):
         if signal.ndim == 2 and 0 < len(signal) < signal.shape[1]:
             raise InputError(arguments.shape_error(name, signal))
     played, heard = arguments.columns(ref), arguments.columns(mic)
-    program = prepare(model, sample_rate, played.shape[1], bool(suppress), backend, delay_ms)
+    program = prepare(model, sample_rate, played.shape[1], bool(suppress), backend, delay_ms, limit)
     if played.shape[1] > program.clean.sizes.ref_channels:
         warnings.warn(f"ref has {played.shape[1]} channels, and is mixed down to one", stacklevel=2)
 

@@ -11,10 +11,10 @@ from nkf_jax.canceller.engine import prepare, start_live
 from nkf_jax.canceller.place_finder import PlaceFinder
 from nkf_jax.canceller.playback import Playback
 from nkf_jax.canceller.status import Status, describe
-from nkf_jax.dsp.signals import with_channels
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import Block, check_rate
-from nkf_jax.weights.find import ModelName, find_model
+from nkf_jax.files.tracks import with_channels
+from nkf_jax.weights.find import ModelName, denoising_limit, find_model
 
 Samples = Float[np.ndarray, "_samples *_channels"]
 
@@ -49,20 +49,24 @@ class Stream:
         suppress: bool = True,
         backend: str = "auto",
         ref_channels: int = 1,
+        denoise: bool | float = False,
     ) -> None:
         sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
         self._delay_ms = arguments.check_delay(delay, look_ahead=False)
         self._ref_channels = arguments.check_channels(ref_channels, "ref_channels")
-        self._arguments = model, sample_rate, self._ref_channels, bool(suppress), backend
+        self._arguments = (
+            model, sample_rate, self._ref_channels, bool(suppress), backend, self._delay_ms,
+            denoising_limit(denoise),
+        )  # fmt: skip
         self._file = find_model(model)
-        self._program = prepare(*self._arguments, self._delay_ms)
+        self._program = prepare(*self._arguments)
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: x for name, x in vars(self).items() if name not in ("_program", "_file")}
         return {
             "identity": snapshot.identity(self._file, self._program),
-            "arguments": (*self._arguments, self._delay_ms),
+            "arguments": self._arguments,
             "state": snapshot.dumps(own, self._program),
         }
 
@@ -100,9 +104,13 @@ class Stream:
     def process(self, ref_chunk: Any, mic_chunk: Any) -> Samples | bytes:
         """Takes two chunks of any equal length, and returns as many samples.
 
-        The first chunk that is not empty sets the microphone's channel count.
+        The first chunk that is not empty sets the microphone's channel count. With `denoise`,
+        `ref_chunk` may be None.
         """
-        ref, mic = self._reference(ref_chunk), self._microphone(mic_chunk)
+        mic = self._microphone(mic_chunk)
+        if ref_chunk is None and self._arguments[-1]:
+            ref_chunk = np.zeros((len(mic), self._ref_channels), np.float32)
+        ref = self._reference(ref_chunk)
         if len(ref) != len(mic):
             raise InputError(
                 f"ref_chunk has {len(ref)} samples and mic_chunk {len(mic)}: they must be equal"

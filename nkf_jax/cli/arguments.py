@@ -23,7 +23,7 @@ from nkf_jax.cli.stream import PCM_FORMATS, clean_pipe
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.samples import check_rate
 from nkf_jax.files.storage import write_text
-from nkf_jax.weights.find import NAMES
+from nkf_jax.weights.find import NAMES, USUAL_LIMIT_DB, denoising_limit
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,6 +60,15 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         dest="suppress",
         action="store_false",
         help="give the filter's own output, with no residual suppression",
+    )
+    parser.add_argument(
+        "--denoise",
+        type=float,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="DB",
+        help=f"remove noise too, by at most so many decibels; default: {USUAL_LIMIT_DB:g}",
     )
 
 
@@ -128,7 +137,13 @@ def _parser() -> argparse.ArgumentParser:
 def _options(args: argparse.Namespace, look_ahead: bool) -> Options:
     delay_ms = arguments.check_delay(args.delay, look_ahead)
     return Options(
-        args.model, delay_ms, args.suppress, args.ref_channel, args.mic_channel, args.backend
+        args.model,
+        delay_ms,
+        args.suppress,
+        args.ref_channel,
+        args.mic_channel,
+        args.backend,
+        denoising_limit(args.denoise, "--denoise"),
     )
 
 
@@ -136,8 +151,9 @@ def _cancel(args: argparse.Namespace) -> None:
     options = _options(args, look_ahead=True)
     if str(args.output) == "-":
         raise InputError("-o: give a file; nkf-jax stream writes to standard output")
-    if bool(args.folder) == bool(args.ref) or bool(args.ref) != bool(args.mic):
-        raise InputError("give both -x and -y, or else --folder")
+    is_whole = args.mic and (args.ref or options.denoise)
+    if (args.ref or args.mic) if args.folder else not is_whole:
+        raise InputError("give both -x and -y, or -y and --denoise, or else --folder")
     if args.report and (args.report.suffix != ".json" or not args.report.parent.is_dir()):
         raise InputError(f"--report {args.report}: give a .json file, in a folder that exists")
     found: dict[str, object] = {}
@@ -155,8 +171,8 @@ def _cancel(args: argparse.Namespace) -> None:
 
 def _stream(args: argparse.Namespace) -> None:
     rate = check_rate(args.sample_rate, "--sample-rate")
-    if args.channels < 2:
-        raise InputError("--channels must be 2 or more: a reference and a microphone")
+    if args.channels < (1 if args.denoise else 2):
+        raise InputError("--channels must be 2 or more, for both signals, or 1 with --denoise")
     if not (sys.stdin and sys.stdout) or sys.stdin.isatty() or sys.stdout.isatty():
         raise InputError("stream reads and writes raw PCM: connect pipes or files to both ends")
     source, options = cast(io.BufferedReader, sys.stdin.buffer), _options(args, look_ahead=False)
@@ -171,7 +187,8 @@ def _export(args: argparse.Namespace) -> None:
     from nkf_jax.backends.export import export
 
     rate = check_rate(args.sample_rate, "--sample-rate")
-    export(args.model, args.format, args.output, rate, args.ref_channels, args.suppress)
+    limit = denoising_limit(args.denoise, "--denoise")
+    export(args.model, args.format, args.output, rate, args.ref_channels, args.suppress, limit)
 
 
 def _download(args: argparse.Namespace) -> None:
@@ -187,7 +204,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{path}.xla")
     # Unwinding removes a partly written output. Only the main thread can ask for that.
     with contextlib.suppress(ValueError):
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        for ending in (getattr(signal, name, None) for name in ("SIGTERM", "SIGHUP", "SIGQUIT")):
+            if ending and signal.getsignal(ending) != signal.SIG_IGN:
+                signal.signal(ending, lambda number, _: sys.exit(128 + number))
     try:
         plugins.load_plugins(getattr(args, "plugin", ()))
         args.run(args)

@@ -7,20 +7,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import soxr
 
 from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import Engine
 from nkf_jax.canceller.offline.look_ahead import MAX_OFFSET_SECONDS
 from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay, findings
-from nkf_jax.cli.options import Options, choose_channels
+from nkf_jax.cli.options import BOTH_FLAGS, Options, choose_channels
 from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError
 from nkf_jax.files.audio import open_tracks
 from nkf_jax.files.audio_out import audio_writer, output_format
-from nkf_jax.files.containers import Track
 from nkf_jax.files.samples import Block, check_rate
 from nkf_jax.files.storage import same_file
+from nkf_jax.files.tracks import Track, resampled
 
 
 class _Choice(NamedTuple):
@@ -37,7 +36,9 @@ def _choose(
     track = picked[0][0]
     if chosen and any(owner is not track for owner, _ in picked):
         counts = ", ".join(str(track.channels) for track in tracks)
-        raise InputError(f"{path}: one signal's channels must be in one track: they have {counts}")
+        raise InputError(
+            f"{path}: {BOTH_FLAGS} must stay within one track: their channels are {counts}"
+        )
     check_rate(track.sample_rate, f"{path}: the sample rate")
     return _Choice(track, [channel for owner, channel in picked if owner is track])
 
@@ -46,12 +47,6 @@ def _picked(path: Path, blocks: Iterator[Block], channels: list[int]) -> Iterato
     for block in blocks:
         arguments.check_level(block, str(path))
         yield block[:, channels]
-
-
-def _resampled(blocks: Iterator[Block], ref: _Choice, sample_rate: int) -> Iterator[Block]:
-    resampler = soxr.ResampleStream(ref.track.sample_rate, sample_rate, len(ref.channels))
-    yield from map(resampler.resample_chunk, blocks)
-    yield resampler.resample_chunk(np.zeros((0, len(ref.channels)), np.float32), last=True)
 
 
 class _Reference:
@@ -69,38 +64,70 @@ class _Reference:
         return taken
 
 
+def _choose_both(
+    ref_path: Path,
+    ref_tracks: list[Track],
+    mic_path: Path,
+    mic_tracks: list[Track],
+    options: Options,
+) -> tuple[_Choice, _Choice]:
+    wants_ref, wants_mic, shared = (
+        options.ref_channels,
+        options.mic_channels,
+        ref_tracks is mic_tracks,
+    )
+    if shared and not wants_ref + wants_mic:
+        if len(mic_tracks) == 2:
+            wants_ref = tuple(range(1, mic_tracks[0].channels + 1))
+        elif sum(track.channels for track in mic_tracks) > 1:
+            raise InputError(f"{mic_path}: is both -x and -y, so give {BOTH_FLAGS}")
+    return (
+        _choose(ref_path, ref_tracks, wants_ref, wants_mic * shared),
+        _choose(mic_path, mic_tracks, wants_mic, wants_ref * shared),
+    )
+
+
+def _describe_tracks(*taken: tuple[str, Path, list[Track], _Choice]) -> list[str]:
+    chosen = [
+        f"track {tracks.index(choice.track) + 1} as the {role} (of {len(tracks)} in {path})"
+        for role, path, tracks, choice in taken
+        if len(tracks) > 1
+    ]
+    warnings = dict.fromkeys(f"warning: {x}" for *_, choice in taken for x in choice.track.warnings)
+    return [f"notice: taking {', and '.join(chosen)}"] * bool(chosen) + [*warnings]
+
+
 def clean_recording(
-    ref_path: Path, mic_path: Path, out_path: Path, options: Options, say: Callable[[str], None]
+    ref_path: Path | None,
+    mic_path: Path,
+    out_path: Path,
+    options: Options,
+    say: Callable[[str], None],
 ) -> dict[str, object]:
-    """Returns the findings."""
+    """Returns the findings. With no reference, it only denoises."""
     output_format(out_path)
     for source in (ref_path, mic_path, Path(options.model)):
-        if same_file(source, out_path):
+        if source and same_file(source, out_path):
             raise InputError(f"{out_path}: the output would overwrite the input {source}")
-    shared = same_file(ref_path, mic_path)
 
     with contextlib.ExitStack() as stack:
-        ref_tracks = stack.enter_context(open_tracks(ref_path))
-        mic_tracks = ref_tracks if shared else stack.enter_context(open_tracks(mic_path))
-        wants_ref, wants_mic = options.ref_channels, options.mic_channels
-        if shared and not wants_ref + wants_mic:
-            if len(mic_tracks) == 2:
-                wants_ref = tuple(range(1, mic_tracks[0].channels + 1))
-                say("notice: taking track 1 as the reference, and track 2 as the microphone")
-            elif sum(track.channels for track in mic_tracks) > 1:
-                raise InputError(f"{mic_path}: is both -x and -y, so give --ref-channel")
-        ref = _choose(ref_path, ref_tracks, wants_ref, wants_mic * shared)
-        mic = _choose(mic_path, mic_tracks, wants_mic, wants_ref * shared)
+        if ref_path is None:
+            options, ref_path = options.without_reference(), Path()
+            mic_tracks = stack.enter_context(open_tracks(mic_path))
+            ref_tracks = [Track(mic_tracks[0].sample_rate, 1, "", 0, iter(()))]
+        else:
+            ref_tracks = mic_tracks = stack.enter_context(open_tracks(ref_path))
+            if not same_file(ref_path, mic_path):
+                mic_tracks = stack.enter_context(open_tracks(mic_path))
+        ref, mic = _choose_both(ref_path, ref_tracks, mic_path, mic_tracks, options)
         ref_blocks, mic_blocks, rate = ref.track.blocks, mic.track.blocks, mic.track.sample_rate
         if ref.track is mic.track:
             ref_blocks, mic_blocks = itertools.tee(mic_blocks)
         ref_blocks = _picked(ref_path, ref_blocks, ref.channels)
-        if ref.track.sample_rate != rate:
-            ref_blocks = _resampled(ref_blocks, ref, rate)
+        ref_blocks = resampled(ref_blocks, ref.track.sample_rate, rate, len(ref.channels))
 
-        write = stack.enter_context(
-            audio_writer(out_path, rate, len(mic.channels), mic.track.subtype, mic.track.frames)
-        )
+        kept = mic.track.subtype, mic.track.frames, mic.track.picture
+        write = stack.enter_context(audio_writer(out_path, rate, len(mic.channels), *kept))
         program = options.program(rate, len(ref.channels))
         engine = Engine(program, len(mic.channels), options.delay_ms, look_ahead=True)
         likeness, reference = Likeness(), _Reference(ref_blocks, len(ref.channels))
@@ -110,9 +137,13 @@ def clean_recording(
             write(engine.push(played, heard))
         write(engine.finish(reference.take(int(MAX_OFFSET_SECONDS * rate))))
 
-    lines = announce_mix_down(len(ref.channels), program) + describe_delay(
-        engine, program, likeness
-    )
+    lines = [
+        *_describe_tracks(
+            ("reference", ref_path, ref_tracks, ref), ("microphone", mic_path, mic_tracks, mic)
+        ),
+        *announce_mix_down(len(ref.channels), program),
+        *describe_delay(engine, program, likeness),
+    ]
     for line in lines:
         say(line)
     return findings(engine, likeness, lines)

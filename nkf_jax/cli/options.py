@@ -7,6 +7,8 @@ from nkf_jax.canceller import arguments
 from nkf_jax.canceller.engine import prepare
 from nkf_jax.errors import InputError
 
+BOTH_FLAGS = "--ref-channel or --mic-channel"
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -17,11 +19,23 @@ class Options:
     mic_channels: tuple[int, ...] = ()
     """Counted from 1. Empty means all."""
     backend: str = "auto"
+    denoise: float = 0.0
 
     def program(self, sample_rate: int, ref_channels: int) -> Program:
         return prepare(
-            self.model, sample_rate, ref_channels, self.suppress, self.backend, self.delay_ms
+            self.model,
+            sample_rate,
+            ref_channels,
+            self.suppress,
+            self.backend,
+            self.delay_ms,
+            self.denoise,
         )
+
+    def without_reference(self) -> "Options":
+        if self.ref_channels:
+            raise InputError("--ref-channel: there is no reference")
+        return dataclasses.replace(self, delay_ms=0.0)
 
 
 def choose_channels(
@@ -31,8 +45,10 @@ def choose_channels(
     if count > arguments.MAX_CHANNELS:
         raise InputError(f"{name}: {count} channels, and the limit is {arguments.MAX_CHANNELS}")
     if any(channel > count for channel in chosen):
-        raise InputError(f"{name}: has {count} channel(s), so no channel {max(chosen)}")
+        raise InputError(
+            f"{name}: has {count} channel(s), so no channel {max(chosen)} for {BOTH_FLAGS}"
+        )
     channels = chosen or [c for c in range(1, count + 1) if c not in taken]
     if not channels:
-        raise InputError(f"{name}: no channel is left for the other signal")
+        raise InputError(f"{name}: no channel is left for the other signal: change {BOTH_FLAGS}")
     return [channel - 1 for channel in channels]

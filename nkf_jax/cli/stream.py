@@ -28,8 +28,11 @@ def clean_pipe(
 ) -> None:
     """Writes one sample for each one read, aligned with the microphone, at most a window late."""
     name, dtype = "standard input", np.dtype(PCM_FORMATS[sample_format])
-    wants_ref = options.ref_channels or (() if options.mic_channels else (1,))
-    refs = choose_channels(name, channels, wants_ref, options.mic_channels)
+    wants_ref = options.ref_channels or (() if options.mic_channels or channels == 1 else (1,))
+    if channels == 1:
+        options, refs = options.without_reference(), [0]
+    else:
+        refs = choose_channels(name, channels, wants_ref, options.mic_channels)
     mics = choose_channels(name, channels, options.mic_channels, wants_ref)
     program = options.program(sample_rate, len(refs))
     engine = Engine(program, len(mics), options.delay_ms, look_ahead=False)
@@ -53,7 +56,7 @@ def clean_pipe(
         whole = len(pending) // frame_bytes * frame_bytes
         block = arguments.to_samples(np.frombuffer(pending[:whole], dtype), name)
         block, pending = block.reshape(-1, channels), pending[whole:]
-        ref, mic = block[:, refs], block[:, mics]
+        ref, mic = block[:, refs] * (channels > 1), block[:, mics]
         likeness.observe(ref, mic)
         write(engine.push(ref, mic))
         estimate, meters = engine.readings()

@@ -7,6 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from nkf_jax.data.corpus import Corpus
+from nkf_jax.data.noisy import noisy_scene
 from nkf_jax.data.recorded import split_recordings
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import Scene, SceneSource, checked_scene, linear_scene
@@ -38,6 +39,8 @@ class Sampler:
             return self.recordings(rng, samples)
         if self.own_scenes:
             return checked_scene(self.own_scenes(rng, samples), samples)
+        if self.device_sources and "noisy" in self.config:
+            return noisy_scene(rng, samples, self.device_sources, self.config)
         far = near = self.speech
         if self.device_sources:
             device = self.config.device

@@ -27,6 +27,8 @@ class Scene(NamedTuple):
     """Everything that a perfect canceller keeps: the near-end voice and its background."""
     talking: Bool[np.ndarray, " samples"] | None = None
     """Where that voice is active. Without it, that is wherever `near` is loud."""
+    voice: Float[np.ndarray, " samples"] | None = None
+    """The part of `near` that a denoiser is to keep. Without it, that is all of `near`."""
 
     @property
     def mic(self) -> Float[np.ndarray, " samples"]:
@@ -40,9 +42,10 @@ SceneSource = Callable[[np.random.Generator, int], Any]
 def make_scene(ref: np.ndarray, echo: Signal, near: Signal, voice: Signal | None = None) -> Scene:
     """`voice` is the talker's part of `near`, if that is not all of it."""
     ref, echo, near = (np.asarray(signal, np.float32) for signal in (ref, echo, near))
-    voice = np.abs(near if voice is None else voice)
-    talking = scipy.ndimage.maximum_filter1d(voice > 0.03 * voice.max(initial=0), _HANGOVER)
-    return Scene(ref, echo, near, talking)
+    voice = None if voice is None else np.asarray(voice, np.float32)
+    size = np.abs(near if voice is None else voice)
+    talking = scipy.ndimage.maximum_filter1d(size > 0.03 * size.max(initial=0), _HANGOVER)
+    return Scene(ref, echo, near, talking, voice)
 
 
 def checked_scene(scene: Any, samples: int) -> Scene:
@@ -55,7 +58,7 @@ def checked_scene(scene: Any, samples: int) -> Scene:
             raise InputError(f"scenes: {name} has shape {x.shape}, and ({samples},) was asked for")
         if x.dtype.kind not in ("fb" if name == "talking" else "f") or not np.isfinite(x).all():
             raise InputError(f"scenes: {name} must hold finite floats")
-    made = make_scene(given["ref"], given["echo"], given["near"])
+    made = make_scene(given["ref"], given["echo"], given["near"], given.get("voice"))
     return made._replace(talking=given["talking"] > 0) if "talking" in given else made
 
 

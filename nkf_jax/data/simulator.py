@@ -43,7 +43,7 @@ class Sources(NamedTuple):
     sounds: Source | None = None
 
 
-class _Draw(NamedTuple):
+class Draw(NamedTuple):
     """The random choices for one scene."""
 
     rng: np.random.Generator
@@ -100,11 +100,11 @@ class _Draw(NamedTuple):
 def talker_source(sources: Sources, config: ConfigDict, music_switch: str) -> Source:
     """The simulator's voices and music, for scenes with a plain linear echo."""
     return lambda rng, samples: (
-        SPEECH_RMS * _Draw(rng, samples, sources, config).talker(music_switch)
+        SPEECH_RMS * Draw(rng, samples, sources, config).talker(music_switch)
     )
 
 
-def _reference(draw: _Draw) -> Signal:
+def _reference(draw: Draw) -> Signal:
     ref = draw.apply(
         draw.talker("far_music"), far_pauses=effects.pauses, far_volume_step=effects.volume_step
     )
@@ -122,7 +122,7 @@ def _reference(draw: _Draw) -> Signal:
     )
 
 
-def _echo(draw: _Draw, ref: Signal) -> Signal:
+def _echo(draw: Draw, ref: Signal) -> Signal:
     rng = draw.rng
     played = draw.apply(
         ref,
@@ -158,7 +158,12 @@ def _echo(draw: _Draw, ref: Signal) -> Signal:
     return draw.apply(echo, loudspeaker_muted=effects.switched_off)
 
 
-def _voice(draw: _Draw) -> Signal:
+def played_and_heard(draw: Draw) -> tuple[Signal, Signal]:
+    """A reference and its echo."""
+    return (ref := _reference(draw)), _echo(draw, ref)
+
+
+def _voice(draw: Draw) -> Signal:
     if not draw.happens("near_talker"):
         return np.zeros(draw.samples)
     voice = draw.apply(draw.talker("near_music"), near_colour=effects.colour)
@@ -171,7 +176,7 @@ def _voice(draw: _Draw) -> Signal:
     return voice * decibels(draw.rng, (-16, -6)) if draw.happens("faint_talker") else voice
 
 
-def _background(draw: _Draw) -> Signal:
+def _background(draw: Draw) -> Signal:
     sound = draw.noise(draw.config.noise_db) if draw.happens("noise") else np.zeros(draw.samples)
     if draw.happens("rumble"):
         rumble = effects.rumble(draw.rng, draw.samples)
@@ -182,7 +187,7 @@ def _background(draw: _Draw) -> Signal:
     return sound
 
 
-def _microphone(draw: _Draw, echo: Signal, near: Signal) -> tuple[Signal, Signal]:
+def _microphone(draw: Draw, echo: Signal, near: Signal) -> tuple[Signal, Signal]:
     for name, effect in (("clipping", effects.clipping), ("spectral_gate", effects.spectral_gate)):
         if draw.happens(name):
             echo, near = effect(draw.rng, echo, near)
@@ -199,7 +204,7 @@ def _microphone(draw: _Draw, echo: Signal, near: Signal) -> tuple[Signal, Signal
     return echo, near
 
 
-def _returned(draw: _Draw, voice: Signal) -> Signal:
+def _returned(draw: Draw, voice: Signal) -> Signal:
     """The faint copy of the user's voice that a far end without a canceller sends back."""
     copy = delayed(convolve(voice, draw.room()), int(draw.rng.uniform(0.04, 0.5) * SCENE_RATE))
     return copy / rms(copy) * decibels(draw.rng, (-35, -12))
@@ -209,7 +214,7 @@ def device_scene(
     rng: np.random.Generator, samples: int, sources: Sources, config: ConfigDict, channels: int = 1
 ) -> Scene:
     """The microphone always has the level of speech, so that scenes weigh alike in a loss."""
-    draw = _Draw(rng, samples, sources, config)
+    draw = Draw(rng, samples, sources, config)
     if draw.happens("flawless"):
         draw = draw._replace(spared=_FLAWS)
     for name, (forced, spared) in _SITUATIONS.items():
@@ -227,4 +232,4 @@ def device_scene(
     echo, near = _microphone(draw, echo, voice + _background(draw))
     level = SPEECH_RMS / rms(echo + near)
     ref = ref * SPEECH_RMS * decibels(rng, config.ref_db)
-    return make_scene(ref, echo * level, near * level, voice)
+    return make_scene(ref, echo * level, near * level, voice)._replace(voice=None)

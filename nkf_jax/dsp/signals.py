@@ -1,6 +1,7 @@
 """Small operations on whole signals."""
 
 import numpy as np
+from jaxtyping import Float
 
 from nkf_jax.files.samples import Block, Signal
 
@@ -22,6 +23,11 @@ def delayed(signal: Signal, samples: int) -> Signal:
     return fit_length(kept, len(signal))
 
 
-def with_channels(block: Block, count: int) -> Block:
-    """As it is if it has so many, and otherwise its mix-down in each."""
-    return block if block.shape[1] == count else block.mean(axis=1, keepdims=True).repeat(count, 1)
+def mixed_down(rows: Float[np.ndarray, "channels samples"], block: int) -> Signal:
+    """The mean. In each block, a channel that would cancel the first is turned over."""
+    if len(rows) == 1:
+        return rows[0]
+    blocks = np.pad(rows, ((0, 0), (0, -rows.shape[1] % block))).reshape(len(rows), -1, block)
+    shared, own = (np.einsum("cbs,cbs->cb", x, blocks, dtype=float) for x in (blocks[:1], blocks))
+    signs = np.where(shared < -0.5 * np.sqrt(own * own[:1]), -1, 1).astype(rows.dtype)
+    return (signs[..., None] * blocks).mean(axis=0).ravel()[: rows.shape[1]]

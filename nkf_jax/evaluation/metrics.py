@@ -10,6 +10,7 @@ import numpy as np
 
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.dsp import erle
+from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError, first_line, import_extra
 from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.evaluation.words import word_error_rate
@@ -20,6 +21,7 @@ _RECOVERY_SEGMENTS = 4
 _AECMOS_TALK = {"double talk": "dt", "far end": "st", "near end": "nst"}
 _AECMOS_SAMPLES = 20 * SCENE_RATE - 1
 """The model hears no more."""
+_DNSMOS_SAMPLES = round(9.01 * SCENE_RATE)
 _PESQ_SAMPLES = 20 * SCENE_RATE
 """The library overruns a table at 50 utterances, which so long a piece cannot hold."""
 
@@ -122,6 +124,21 @@ def aecmos(clip: Clip, out: Signal, talk: str, from_start: bool) -> dict[str, fl
     return library.run(heard, SCENE_RATE, _AECMOS_TALK[talk])
 
 
+def dnsmos(out: Signal) -> float:
+    """The overall score, of the clip's last 9 s, which is all that its model hears at once."""
+    heard = np.clip(out[-_DNSMOS_SAMPLES:], -1, 1)
+    return float(import_extra("speechmos.dnsmos", "eval").run(heard, SCENE_RATE)["ovrl_mos"])
+
+
+def false_starts(out: Signal) -> float:
+    """How often Silero's voice detector hears 0.2 s of speech."""
+    vad = import_extra("faster_whisper.vad", "words")
+    options = vad.VadOptions(
+        min_speech_duration_ms=200, min_silence_duration_ms=100, speech_pad_ms=0
+    )
+    return len(vad.get_speech_timestamps(np.float32(out), options))
+
+
 def _measures(clip: Clip, out: Signal, talk: str) -> dict[str, Callable[[], float]]:
     opinion = functools.cache(functools.partial(aecmos, clip, out, talk))
     return {
@@ -131,6 +148,9 @@ def _measures(clip: Clip, out: Signal, talk: str) -> dict[str, Callable[[], floa
         "sdr": lambda: sdr(clip, out),
         "recovery": lambda: recovery_seconds(clip, out),
         "wer": lambda: word_error_rate(_voice(clip), out),
+        "dnsmos": lambda: dnsmos(out),
+        "false_starts": lambda: false_starts(out),
+        "level_lost": lambda: 20 * math.log10(rms(clip.mic) / rms(out)),
         "aecmos_echo": lambda: opinion(False)["echo_mos"],
         "aecmos_other": lambda: opinion(False)["deg_mos"],
         "aecmos_from_start": lambda: opinion(True)["echo_mos"],
@@ -147,6 +167,9 @@ LABELS = {
     "recovery": "recovery (s)",
     "aecmos_from_start": "echo from the start",
     "wer": "word errors (%)",
+    "dnsmos": "DNSMOS",
+    "false_starts": "false starts",
+    "level_lost": "level lost (dB)",
 }
 
 

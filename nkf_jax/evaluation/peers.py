@@ -53,6 +53,7 @@ def webrtc(ref: Signal, mic: Signal, sample_rate: int = SCENE_RATE, **switches: 
 
 
 aec3 = functools.partial(webrtc, echo_cancellation=True)
+aec3_and_ns = functools.partial(aec3, noise_suppression=True)
 
 
 def webrtc_version() -> str:
@@ -93,18 +94,22 @@ def speex(ref: Signal, mic: Signal) -> Signal:
 
 
 def find_peer(name: str) -> Peer:
-    """`aec3`, `speex`, or `dtln:` and the folder of its weights."""
+    """`aec3`, `webrtc` for that with its noise suppressor, `speex`, or `dtln:FOLDER`."""
     kind, _, folder = name.partition(":")
     if kind == "dtln" and folder:
         process, parameters, digest = load_dtln(folder)
         return Peer(process, DTLN_HOP, parameters=parameters, identity=digest)
-    if name == "aec3":
+    if name in ("aec3", "webrtc"):
         return Peer(
-            aec3, SCENE_RATE // 100, finds_delay=True, identity=webrtc_version(), idle=webrtc
+            aec3 if name == "aec3" else aec3_and_ns,
+            SCENE_RATE // 100,
+            finds_delay=True,
+            identity=f"{name} {webrtc_version()}",
+            idle=webrtc,
         )
     if name == "speex":
         return Peer(speex, _SPEEX_FRAME)
-    raise InputError(f"rows: unknown peer {name!r}: give aec3, speex, or dtln:FOLDER")
+    raise InputError(f"rows: unknown peer {name!r}: give aec3, webrtc, speex, or dtln:FOLDER")
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from nkf_jax.evaluation import metrics, report, tables, testsets
 from nkf_jax.evaluation.batched import batch_size
 from nkf_jax.evaluation.comparison import write_comparison
 from nkf_jax.evaluation.metrics import Scores
+from nkf_jax.evaluation.noisy_sets import noisy_sets
 from nkf_jax.evaluation.recordings import folder_sets
 from nkf_jax.evaluation.systems import System, make_system, split_entry
 from nkf_jax.evaluation.tables import Results
@@ -54,7 +55,9 @@ def _require_unique(key: str, names: list[str]) -> None:
 def _systems(config: ConfigDict) -> list[System]:
     released = [f"NKF (authors)={config.released}"] if config.released else []
     dtln = [f"DTLN-aec=peer:dtln:{config.dtln}"] if config.get("dtln") else []
-    systems = [make_system(entry) for entry in (*released, *config.rows, *dtln, *config.extra_rows)]
+    gtcrn = [f"default, then GTCRN=live:default then gtcrn:{config.get('gtcrn')}"]
+    rows = *released, *config.rows, *dtln, *gtcrn * bool(config.get("gtcrn")), *config.extra_rows
+    systems = list(map(make_system, rows))
     _require_unique("rows", [system.name for system in systems])
     return systems
 
@@ -71,6 +74,10 @@ def _test_sets(config: ConfigDict) -> list[TestSet]:
         sets += [
             s for name, paths in folders.items() for s in folder_sets(name, paths, aligned, talkers)
         ]
+    if "noisy" in config:
+        added = {"far end": ("false_starts",), "near end": ("dnsmos",)}
+        sets = [s._replace(metrics=s.metrics + added.get(s.talk, ())) for s in sets]
+        sets += noisy_sets(config.noisy)
     _require_unique("test sets", [test_set.name for test_set in sets])
     return sets
 

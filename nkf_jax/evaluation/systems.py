@@ -16,6 +16,7 @@ from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.evaluation import peers
 from nkf_jax.evaluation.batched import batch_runner, batch_size
+from nkf_jax.evaluation.denoisers import Denoiser, find_denoiser
 from nkf_jax.evaluation.testsets import SUBSETS, Case, Clip, TestSet
 from nkf_jax.files.audio import read_mono
 from nkf_jax.files.folders import find_audio
@@ -24,6 +25,7 @@ from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import count_values
 from nkf_jax.filters.registry import uses_registered
 from nkf_jax.functional import load
+from nkf_jax.weights.find import denoising_limit
 from nkf_jax.weights.load import load_model
 
 Outputs = Sequence[Signal | str]
@@ -52,9 +54,13 @@ def split_entry(entry: str, key: str) -> tuple[str, str]:
 def make_system(entry: str) -> System:
     """From `NAME=MODEL`, or `NAME=` and `peer:PEER`, `outputs:FOLDER` or `mic`.
 
-    A model may follow any of `live:`, `filter:` for no suppression, and `mixed:` for a mix-down.
+    A model may follow any of `live:`, `denoise:`, `filter:` for no suppression, and `mixed:` for a
+    mix-down. Any row may end in ` then rnnoise` or ` then gtcrn:FILE`.
     """
     name, spec = split_entry(entry, "rows")
+    first, then, second = spec.partition(" then ")
+    if then:
+        return _followed(make_system(f"{name}={first}"), find_denoiser(second))
     kind, _, value = spec.partition(":")
     if spec == "mic":
         return System(name, lambda _set, _cases, clips: [c.mic for c in clips], lambda _: spec)
@@ -63,10 +69,22 @@ def make_system(entry: str) -> System:
     if kind == "outputs":
         return _outputs(name, value)
     ways = set()
-    while spec.startswith(("live:", "filter:", "mixed:")):
+    while spec.startswith(("live:", "denoise:", "filter:", "mixed:")):
         way, _, spec = spec.partition(":")
         ways.add(way)
     return _model(name, spec, ways)
+
+
+def _followed(first: System, denoiser: Denoiser) -> System:
+    def run(test_set: TestSet, cases: Sequence[Case], clips: Sequence[Clip]) -> Outputs:
+        outputs = first.run(test_set, cases, clips)
+        return [out if isinstance(out, str) else denoiser.process(out) for out in outputs]
+
+    def identity(case: Case) -> Any:
+        return first.identity(case) and [first.identity(case), denoiser.identity]
+
+    latency = first.latency and first.latency + denoiser.latency
+    return first._replace(run=run, identity=identity, parameters=None, latency=latency)
 
 
 def streamed(ref: Signal | Block, mic: Signal, **options: Any) -> Signal:
@@ -83,7 +101,10 @@ def _code_digest(model_name: str) -> str:
 
 
 def _model(name: str, model_name: str, ways: set[str]) -> System:
-    model, suppress = load_model(model_name), "filter" not in ways
+    model, suppress = (
+        load_model(model_name, denoising_limit("denoise" in ways)),
+        "filter" not in ways,
+    )
     values = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(model.params))
     identity = [model.config, hashlib.sha256(values).hexdigest(), sorted(ways)]
     if uses_registered(model.config):
@@ -103,6 +124,7 @@ def _model(name: str, model_name: str, ways: set[str]) -> System:
             "model": model_name,
             "delay": 0 if test_set.aligned else "auto",
             "suppress": suppress,
+            "denoise": "denoise" in ways,
         }
         return [clean(c.mono_ref if mixes else c.ref, c.mic, **options) for c in clips]
 

@@ -18,6 +18,7 @@ _GROUPS = (
     ("erle", "pesq", "wer"),
     ("aecmos_echo", "aecmos_other", "aecmos_from_start"),
     ("stoi", "sdr", "recovery"),
+    ("dnsmos", "false_starts", "level_lost"),
 )
 CAPTION = (
     "Means with 95% intervals. ERLE and SDR are in dB; echo and other are AECMOS. "

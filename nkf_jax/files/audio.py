@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -15,9 +16,11 @@ import numpy as np
 import soundfile
 
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.files.containers import Track, audio_tracks, container_format
+from nkf_jax.files import ogg
+from nkf_jax.files.containers import audio_tracks
 from nkf_jax.files.headers import Spliced, with_true_length
 from nkf_jax.files.samples import Block, Signal, resample
+from nkf_jax.files.tracks import Track, conformed
 
 _UNKNOWN_FRAMES = 2**62
 _BLOCK = 1 << 15
@@ -77,7 +80,8 @@ def _sound_track(
 
 
 @contextlib.contextmanager
-def _open(path: Path) -> Iterator[soundfile.SoundFile | list[Track]]:
+def _seekable(path: Path) -> Iterator[tuple[IO[bytes], int]]:
+    """The file, or a copy of a pipe, and its size."""
     name = str(path)
     with contextlib.ExitStack() as stack:
         with _naming(name, "cannot read"):
@@ -87,19 +91,55 @@ def _open(path: Path) -> Iterator[soundfile.SoundFile | list[Track]]:
             if not file.seekable() or (name == "-" and sys.platform == "win32"):
                 piped, file = file, stack.enter_context(tempfile.TemporaryFile())
                 shutil.copyfileobj(piped, file)
-            size = file.seek(0, io.SEEK_END)
-            if size == 0:
+            if (size := file.seek(0, io.SEEK_END)) == 0:
                 raise InputError(f"{name}: the file is empty")
-            file.seek(0)
-            kind, repaired = container_format(file.read(16)), with_true_length(name, file, size)
-        sound = None
-        if kind in (None, "caf", "ogg"):
-            with (
-                _naming(name, "not readable as audio"),
-                contextlib.suppress(*[soundfile.SoundFileError] * bool(kind)),
-            ):
-                sound = stack.enter_context(_Sound(repaired or _descriptor(file)))
-        yield audio_tracks(name, file, kind) if sound is None and kind else sound
+        yield file, size
+
+
+def _open_sound(stack: contextlib.ExitStack, source: int | Spliced) -> soundfile.SoundFile | None:
+    with contextlib.suppress(soundfile.SoundFileError):
+        return stack.enter_context(_Sound(source))
+    return None
+
+
+def _is_mpeg(head: bytes) -> bool:
+    """libsndfile believes an MP3's first header, and its decoder prints complaints."""
+    in_wav = head[:4] == b"RIFF" and re.search(rb"(?s)fmt ....[\x50\x55]\x00", head)
+    return bool(in_wav or re.match(rb"ID3|\xff[\xe0-\xff]", head))
+
+
+def _link_tracks(stack: contextlib.ExitStack, name: str, link: Spliced) -> list[Track]:
+    has_one_stream = link.read(4096).count(b"OggS\0\2") == 1
+    link.seek(0)
+    sound = _open_sound(stack, link) if has_one_stream else None
+    return audio_tracks(name, link) if sound is None else [_sound_track(name, sound)]
+
+
+def _ogg_tracks(stack: contextlib.ExitStack, name: str, file: IO[bytes], size: int) -> list[Track]:
+    first, *later = (Spliced(file, b"", *span) for span in ogg.links(file, size))
+
+    def pieces(number: int, track: Track) -> Iterator[tuple[int, Block]]:
+        yield from ((track.sample_rate, block) for block in track.blocks)
+        for link in later:
+            with contextlib.ExitStack() as own:
+                for part in _link_tracks(own, name, Spliced(link))[number : number + 1]:
+                    yield from ((part.sample_rate, block) for block in part.blocks)
+
+    return [
+        track._replace(blocks=conformed(pieces(number, track), track.sample_rate, track.channels))
+        for number, track in enumerate(_link_tracks(stack, name, first))
+    ]
+
+
+def _tracks(stack: contextlib.ExitStack, name: str, file: IO[bytes], size: int) -> list[Track]:
+    with _naming(name, "cannot read"):
+        head = Spliced(file).read(1024)
+        if head[:4] == b"OggS":
+            return _ogg_tracks(stack, name, file, size)
+        repaired, warnings = with_true_length(name, file, size)
+        sound = None if _is_mpeg(head) else _open_sound(stack, repaired or _descriptor(file))
+    tracks = audio_tracks(name, repaired or file) if sound is None else [_sound_track(name, sound)]
+    return [track._replace(warnings=warnings) for track in tracks]
 
 
 def _descriptor(file: IO[bytes]) -> int | Spliced:
@@ -114,21 +154,22 @@ def _descriptor(file: IO[bytes]) -> int | Spliced:
 @contextlib.contextmanager
 def open_tracks(path: Path) -> Iterator[list[Track]]:
     """Opens a file or a pipe by its content, whatever its name. `-` is standard input."""
-    with _open(path) as opened:
-        tracks = opened if isinstance(opened, list) else [_sound_track(str(path), opened)]
-        yield [_checked(str(path), track) for track in tracks]
+    with _seekable(path) as (file, size), contextlib.ExitStack() as stack:
+        yield [_checked(str(path), track) for track in _tracks(stack, str(path), file, size)]
 
 
 def read_excerpt(path: Path, sample_rate: int, samples: int, position: float) -> Signal:
     """About `samples` of the first channel, from `position` (0 to 1) of the possible starts."""
-    with _open(path) as opened:
-        if isinstance(opened, list):
+    name = str(path)
+    with _seekable(path) as (file, size), contextlib.ExitStack() as stack:
+        sound = _open_sound(stack, with_true_length(name, file, size)[0] or _descriptor(file))
+        if sound is None:
             whole = read_mono(path, sample_rate)
             return whole[int(position * max(len(whole) - samples, 0)) :][:samples]
-        wanted = math.ceil(samples * opened.samplerate / sample_rate) + 8
-        start = int(position * max(opened.frames - wanted, 0))
-        block = next(_checked(str(path), _sound_track(str(path), opened, start, wanted)).blocks)
-        return resample(block[:, 0], opened.samplerate, sample_rate)
+        wanted = math.ceil(samples * sound.samplerate / sample_rate) + 8
+        start = int(position * max(sound.frames - wanted, 0))
+        block = next(_checked(name, _sound_track(name, sound, start, wanted)).blocks)
+        return resample(block[:, 0], sound.samplerate, sample_rate)
 
 
 def read_block(path: Path, sample_rate: int) -> Block:

@@ -1,18 +1,19 @@
 """Writing audio files whole or not at all."""
 
 import contextlib
-import os
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import soundfile
 from jaxtyping import Float
 
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.containers_out import KINDS, container_writer
 from nkf_jax.files.samples import Block, Signal, quantise
-from nkf_jax.files.storage import atomic_path
+from nkf_jax.files.storage import atomic_file
+from nkf_jax.files.tracks import Picture
 
 _FORMAT_OF = {"AIF": "AIFF", "OGA": "OGG", "OPUS": "OGG", "SPH": "NIST"}
 _INTEGER_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
@@ -25,10 +26,12 @@ _WRITE_BLOCK = 1 << 15
 
 
 def output_format(path: Path) -> str:
+    if path.suffix.lower() in KINDS:
+        return KINDS[path.suffix.lower()].format
     suffix = path.suffix[1:].upper()
     container = _FORMAT_OF.get(suffix, suffix or "WAV")
     if container not in soundfile.available_formats() or container in ("RAW", "SD2"):
-        raise InputError(f"{path}: unknown audio format {path.suffix}: use .wav, .flac or .ogg")
+        raise InputError(f"{path}: unknown audio format {path.suffix}: use .wav, .flac or .mp4")
     return container
 
 
@@ -45,14 +48,9 @@ def _subtype(path: Path, container: str, wanted: str) -> str:
 
 
 @contextlib.contextmanager
-def audio_writer(
-    path: Path, sample_rate: int, channels: int, subtype: str, samples: int = 0
-) -> Iterator[Callable[[Float[np.ndarray, "samples channels"]], None]]:
-    """Yields `write(block)`. The file appears when the block ends well.
-
-    `samples`, the expected length, lets a WAV file that would pass 4 GB be written as RF64,
-    and has a format that could not hold it refused at once.
-    """
+def _sound_writer(
+    path: Path, file: IO[bytes], sample_rate: int, channels: int, subtype: str, samples: int
+) -> Iterator[Callable[[Block], None]]:
     container = output_format(path)
     subtype = _subtype(path, container, subtype)
     sample_bytes = _INTEGER_BITS.get(subtype, {"DOUBLE": 64, "FLOAT": 32}.get(subtype, 8)) // 8
@@ -78,24 +76,43 @@ def audio_writer(
             sound.write(block[start : start + _WRITE_BLOCK])
 
     try:
-        with (
-            atomic_path(path) as scratch,
-            soundfile.SoundFile(
-                str(scratch) if sys.platform == "win32" else os.fsencode(scratch),
-                "w",
-                sample_rate,
-                channels,
-                subtype,
-                format=container,
-            ) as sound,
-        ):
+        with soundfile.SoundFile(
+            file, "w", sample_rate, channels, subtype, format=container
+        ) as sound:
             yield write
-    # soundfile reports a full disk as a failed assertion on the count written.
-    except (soundfile.SoundFileError, AssertionError) as error:
+    except soundfile.SoundFileError as error:
         raise InputError(
             f"{path}: cannot write {channels}-channel {container} at {sample_rate} Hz: "
             f"{first_line(error)}"
         ) from error
+
+
+@contextlib.contextmanager
+def audio_writer(
+    path: Path,
+    sample_rate: int,
+    channels: int,
+    subtype: str,
+    samples: int = 0,
+    picture: Picture | None = None,
+) -> Iterator[Callable[[Block], None]]:
+    """Yields `write(block)`. The file appears when the block ends well.
+
+    `samples`, the expected length, lets a WAV file that would pass 4 GB be written as RF64,
+    and has a format that could not hold it refused at once.
+    """
+    with (
+        atomic_file(path) as (file, check),
+        container_writer(path, file, sample_rate, channels, picture)
+        if path.suffix.lower() in KINDS
+        else _sound_writer(path, file, sample_rate, channels, subtype, samples) as write,
+    ):
+
+        def checked(block: Block) -> None:
+            write(block)
+            check()
+
+        yield checked
 
 
 def write_whole(path: Path, signal: Signal | Block, sample_rate: int, subtype: str) -> None:

@@ -12,14 +12,18 @@ from typing import IO, Any, NamedTuple
 from nkf_jax.errors import InputError
 
 _MOST_CHUNKS = 10000
+_LEAST_UNCLAIMED = 4096
 _UNKNOWN = 2**32 - 1
 
 
 class Spliced(io.RawIOBase):
-    """Reads as `head`, followed by `file` from `start` on. It keeps a position of its own."""
+    """Reads as `head`, followed by `file` from `start` to `end`. It has a position of its own."""
 
-    def __init__(self, file: IO[bytes], head: bytes = b"", start: int = 0) -> None:
+    def __init__(
+        self, file: Any, head: bytes = b"", start: int = 0, end: int | None = None
+    ) -> None:
         self._file, self._head, self._shift, self._position = file, head, start - len(head), 0
+        self._end = file.seek(0, io.SEEK_END) if end is None else end
 
     def readable(self) -> bool:
         return True
@@ -28,15 +32,15 @@ class Spliced(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        end = self._file.seek(0, io.SEEK_END) - self._shift
+        end = self._end - self._shift
         self._position = min(max((0, self._position, end)[whence] + offset, 0), 2**62)
         return self._position
 
     def readinto(self, buffer: Any) -> int:
         data = self._head[self._position : self._position + len(buffer)]
-        if self._position + self._shift < self._file.seek(0, io.SEEK_END):
-            self._file.seek(max(self._position, len(self._head)) + self._shift)
-            data += self._file.read(len(buffer) - len(data))
+        if (at := max(self._position, len(self._head)) + self._shift) < self._end:
+            self._file.seek(at)
+            data += self._file.read(min(len(buffer) - len(data), self._end - at))
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)
@@ -111,20 +115,41 @@ def _as_rf64(file: IO[bytes], start: int, available: int) -> bytes:
     return b"RF64\xff\xff\xff\xffWAVE" + sizes + chunks + b"data\xff\xff\xff\xff"
 
 
-def with_true_length(name: str, file: IO[bytes], size: int) -> Spliced | None:
-    """The file with its header put right, or None if nothing is wrong with it."""
+def _is_metadata(file: IO[bytes], at: int, size: int, magic: bytes) -> bool:
+    """Whether what follows the samples is a tag, a chunk, or too little to matter."""
+    if size - at < _LEAST_UNCLAIMED or magic not in (b"RIFF", b"RIFX"):
+        return True
+    kind = _CHUNKINGS[magic]
+    name, start, length = next(_chunks(file, size, kind._replace(first=at + at % 2)))
+    return name[:3] == b"ID3" or (bool(re.fullmatch(rb"[\w ]{4}", name)) and start + length <= size)
+
+
+def with_true_length(
+    name: str, file: IO[bytes], size: int
+) -> tuple[Spliced | None, tuple[str, ...]]:
+    """The file with its header put right, or None if nothing is wrong with it, and any warning."""
     file.seek(0)
     head = file.read(1024)
     if (span := _audio_span(file, size, head)) is None:
-        return None
+        return None, ()
     (start, claimed), magic = span, head[:4]
     available = max(size - start, 0)
-    if not (_is_placeholder(claimed) or available - claimed >= 2**32):
-        if available < claimed:
-            raise InputError(f"{name}: truncated: {available} of {claimed} bytes of audio")
-        return None
-    # A little more than was claimed is the metadata after a true length.
-    if available <= claimed + (1 << 16) * bool(claimed) or start > 1 << 24:
+    if _is_placeholder(claimed) or available - claimed >= 2**32:
+        # A little more than was claimed is the metadata after a true length.
+        is_true = available <= claimed + (1 << 16) * bool(claimed)
+        return None if is_true else _repaired(name, file, magic, start, available), ()
+    if available < claimed:
+        raise InputError(f"{name}: truncated: {available} of {claimed} bytes of audio")
+    if _is_metadata(file, start + claimed, size, magic):
+        return None, ()
+    warning = f"{name}: its header claims {claimed} bytes of audio, and all {available} were read"
+    return _repaired(name, file, magic, start, available), (warning,)
+
+
+def _repaired(
+    name: str, file: IO[bytes], magic: bytes, start: int, available: int
+) -> Spliced | None:
+    if start > 1 << 24:
         return None
     if magic == b"RIFF" and available >= 2**31:
         return Spliced(file, _as_rf64(file, start, available), start)

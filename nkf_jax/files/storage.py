@@ -1,12 +1,14 @@
 """Writes that either complete or leave the destination as it was."""
 
 import contextlib
+import io
 import os
 import stat
 import sys
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import IO, Any
 
 from nkf_jax.errors import InputError, first_line
 
@@ -43,6 +45,35 @@ def atomic_path(destination: Path, follow_links: bool = True) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+class _Watched(io.FileIO):
+    """Keeps a failure to itself, since a C library that called back would lose the exception."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) or 0 :]
+        except OSError as error:
+            self.failure = error
+        return len(data)
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+@contextlib.contextmanager
+def atomic_file(destination: Path) -> Iterator[tuple[IO[bytes], Callable[[], None]]]:
+    """As `atomic_path`, for a library that writes. The function raises what a write has met."""
+    with atomic_path(destination) as scratch, _Watched(scratch, "r+") as file:
+        try:
+            yield file, file.check
+        finally:
+            file.check()
 
 
 def same_file(a: Path, b: Path) -> bool:

@@ -15,6 +15,9 @@ from nkf_jax.filters.registry import UnregisteredError, check_settings, register
 ModelConfig = Mapping[str, Any]
 """`filter` (a name), `hop`, `window` if it takes spectra, and the filter's own settings."""
 
+DENOISER = "denoiser"
+"""A filter's name, and in a canceller's config and params, the key of the one that follows it."""
+
 ALIASES: dict[str, ModelConfig] = {
     "learned_kalman": {"filter": "learned_kalman", "generation": 1},
     "live_kalman": {"filter": "learned_kalman", "generation": 2},
@@ -47,7 +50,7 @@ def call_build(kind: str, name: object, *args: Any, **settings: Any) -> Any:
 def _named(config: ModelConfig) -> tuple[object, dict[str, Any]]:
     config = canonical(config)
     return config["filter"], {
-        k: v for k, v in config.items() if k not in ("filter", "window", "hop")
+        k: v for k, v in config.items() if k not in ("filter", "window", "hop", DENOISER)
     }
 
 

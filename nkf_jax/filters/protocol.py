@@ -62,8 +62,12 @@ class Frame(NamedTuple, Generic[Sound]):
     ref: Sound
     mic: Sound
     cues: Cues | None = None
-    survey: Float[Array, "..."] | None = None
+    survey: Any = None
     """Training shows a filter few bins, so it passes what `Filter.survey` made of them all."""
+    resting: Bool[Array, ""] | None = None
+    """Whether the reference has been silent for so long that there is no echo to cancel."""
+    restart: Bool[Array, ""] | None = None
+    """The guard's word that the state is to be dropped. A filter itself sees neither of these."""
 
 
 class Internals(NamedTuple):
@@ -106,7 +110,7 @@ class Filter(NamedTuple, Generic[State, In, Out]):
     init: Callable[[], State]
     step: Callable[[Params, State, In], tuple[State, Out]]
     init_params: Callable[[Array], Params] = _no_params
-    survey: Callable[[In], Array] | None = None
+    survey: Callable[[In], Any] | None = None
     """For a filter that needs some measure of the whole spectrum."""
     disturb: Callable[[State, Draw], State] | None = None
     """Gives a fresh state a random echo path, for training's `noise_start`."""

@@ -11,9 +11,11 @@ from nkf_jax.errors import InputError, first_line
 
 BUILT_IN = {
     "network": ("complex_gru",),
-    "filter": ("learned_kalman", "live_kalman", "meta_af", "nkf", "pfdkf", "pnlms", "tfdkf"),
-    "loss": ("echo", "output", "suppression"),
-}
+    "filter": (
+        "denoiser", "learned_kalman", "live_kalman", "meta_af", "nkf", "pfdkf", "pnlms", "tfdkf",
+    ),
+    "loss": ("denoising", "echo", "output", "suppression"),
+}  # fmt: skip
 
 _registered: dict[tuple[str, str], Callable[..., Any]] = {}
 _history: list[tuple[str, str]] = []

@@ -18,7 +18,7 @@ from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import Filter, Internals, Params
 from nkf_jax.pipeline.hop import Hop, hop_by_hop, run_signal, spectral_level
 from nkf_jax.weights import archive
-from nkf_jax.weights.find import ModelName
+from nkf_jax.weights.find import ModelName, denoising_limit
 from nkf_jax.weights.load import check_model, load_model
 
 
@@ -149,6 +149,7 @@ def load(
     sample_rate: int = 16000,
     ref_channels: int = 1,
     suppress: bool = True,
+    denoise: bool | float = False,
 ) -> Model:
     """Gives a model as pure functions, for `jit`, `vmap` and `grad`. Arguments are `Stream`'s.
 
@@ -159,7 +160,7 @@ def load(
         >>> trace.echo_path.shape, round(float(trace.echo_path[30, :, 0].real.mean()), 1)
         ((35, 513, 4), 0.5)
     """
-    stored, rate = load_model(model), check_rate(sample_rate)
+    stored, rate = load_model(model, denoising_limit(denoise)), check_rate(sample_rate)
     if ref_channels not in range(1, (most := takes(stored.config).ref_channels) + 1):
         raise InputError(
             f"ref_channels must be from 1 to {most} for this model, not {ref_channels!r}"

@@ -1,4 +1,4 @@
-"""Real and complex layers that act on one bin's vector.
+"""Real and complex layers that act on one bin's vector. The real ones also take columns.
 
 Kernels have the shape (outputs, inputs). A complex parameter is one complex64 array.
 """
@@ -33,9 +33,9 @@ def matmul(left: Array, right: ArrayLike) -> Array:
 def affine(
     kernel: Float[Array, "outputs inputs"],
     bias: Float[Array, " outputs"],
-    x: Float[Array, " inputs"],
-) -> Float[Array, " outputs"]:
-    return matmul(kernel, x) + bias
+    x: Float[Array, "inputs *copies"],
+) -> Float[Array, "outputs *copies"]:
+    return matmul(kernel, x) + jnp.expand_dims(bias, range(1, x.ndim))
 
 
 def run(module: nn.Module, params: Mapping[str, Any], *inputs: Any) -> Any:
@@ -68,8 +68,8 @@ def gru_weights(module: nn.Module, inputs: int, hidden: int, complex_valued: boo
 
 
 def gru(
-    weights: GruWeights, state: Float[Array, " hidden"], x: Float[Array, " inputs"]
-) -> Float[Array, " hidden"]:
+    weights: GruWeights, state: Float[Array, "hidden *copies"], x: Float[Array, "inputs *copies"]
+) -> Float[Array, "hidden *copies"]:
     from_input = jnp.split(affine(weights.input_kernel, weights.input_bias, x), 3)
     from_state = jnp.split(affine(weights.hidden_kernel, weights.hidden_bias, state), 3)
     reset = sigmoid(from_input[0] + from_state[0])
@@ -83,7 +83,7 @@ class Dense(nn.Module):
     init_scale: float = 1.0
 
     @nn.compact
-    def __call__(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
+    def __call__(self, x: Float[Array, "inputs *copies"]) -> Float[Array, "features *copies"]:
         draw = uniform(self.init_scale * len(x) ** -0.5)
         kernel = self.param("kernel", draw, (self.features, len(x)))
         return affine(kernel, self.param("bias", draw, (self.features,)), x)
@@ -92,8 +92,8 @@ class Dense(nn.Module):
 class Gru(nn.Module):
     @nn.compact
     def __call__(
-        self, state: Float[Array, " hidden"], x: Float[Array, " inputs"]
-    ) -> Float[Array, " hidden"]:
+        self, state: Float[Array, "hidden *copies"], x: Float[Array, "inputs *copies"]
+    ) -> Float[Array, "hidden *copies"]:
         return gru(gru_weights(self, len(x), len(state), complex_valued=False), state, x)
 
 

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 
 from nkf_jax.dsp import stft
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.lookup import ModelConfig, make_filter, takes
+from nkf_jax.filters.lookup import ModelConfig, takes
 from nkf_jax.filters.protocol import Cues, Filter, Frame, Internals, Params, scan
 from nkf_jax.pipeline import copy_gate, inputs, meters
+from nkf_jax.pipeline.chain import make_chain
 from nkf_jax.pipeline.controls import Meters
-from nkf_jax.pipeline.guard import Cleaned, GuardState, guarded
+from nkf_jax.pipeline.guard import Cleaned, GuardState
 
 _SILENT = 1e-6
 """Of the reference's loudest power so far, which fades by 1 dB a second."""
@@ -75,7 +76,7 @@ def hop_by_hop(
     config: ModelConfig, layout: Layout, suppress: bool
 ) -> Filter[HopState, Hop, Result]:
     """The output lags by `layout.lag` samples."""
-    filter_, wants = guarded(make_filter(config, layout), layout, suppress), takes(config)
+    filter_, wants = make_chain(config, layout, suppress), takes(config)
     level, seconds = spectral_level(config, layout), layout.hop_seconds
     speech = slice(*np.searchsorted(layout.frequencies, meters.SPEECH_HERTZ).tolist())
 
@@ -101,21 +102,11 @@ def hop_by_hop(
     def filtered(
         params: Params, state: HopState, hop: Hop, frame: Frame
     ) -> tuple[HopState, Cleaned]:
-        def work(guard: GuardState) -> tuple[GuardState, Cleaned]:
-            return filter_.step(params, guard, frame)
-
-        def rest(guard: GuardState) -> tuple[GuardState, Cleaned]:
-            seen = work(guard)[1].internals if layout.traces else None
-            return guard, Cleaned(frame.mic, seen and seen.idle(frame.mic))
-
-        if not wants.rest_after_seconds:
-            guard, cleaned = work(state.guard)
-            return state._replace(guard=guard), cleaned
-        resting = _follow_rest(state.rest, hop, seconds)
-        guard, cleaned = lax.cond(
-            resting.silent_seconds > wants.rest_after_seconds, rest, work, state.guard
-        )
-        return state._replace(rest=resting, guard=guard), cleaned
+        if wants.rest_after_seconds:
+            state = state._replace(rest=_follow_rest(state.rest, hop, seconds))
+            frame = frame._replace(resting=state.rest.silent_seconds > wants.rest_after_seconds)
+        guard, cleaned = filter_.step(params, state.guard, frame)
+        return state._replace(guard=guard), cleaned
 
     def on_spectra(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Result]:
         offset, heard = state.offset, hop.mic

@@ -14,9 +14,11 @@ from ml_collections import ConfigDict
 from nkf_jax.data.sampler import Sampler
 from nkf_jax.data.scenes import Scene
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.groups import members, sampled_zones, zones_of
 from nkf_jax.filters.lookup import ModelConfig, make_layout, takes
 from nkf_jax.filters.protocol import Cues
+from nkf_jax.training.defaults import denoises
 from nkf_jax.training.examples import CHOICE, VALIDATION, Example, Examples, Key
 
 _STEPS_AHEAD = 16
@@ -42,6 +44,7 @@ class Batch(NamedTuple):
     near: Float[Array, "scenes samples"]
     cues: Cues
     talking: Bool[Array, "scenes frames"]
+    cancelled: Planes | None
     bins: Int[Array, "scenes bins"]
     headset: Bool[Array, " scenes"]
     """Scenes whose echo is left out of the mix, while the reference plays on."""
@@ -135,7 +138,8 @@ class Batches:
         numbers = self._oldest(step, channels) + rng.integers(config.data.pool, size=stage.scenes)
         rows = np.split(np.arange(stage.scenes), self._hosts)[self._host].tolist()
         samples = round(stage.seconds * SCENE_RATE)
-        return stage, [Key(row, int(numbers[row]), samples, channels) for row in rows], rng
+        overlap = config.model.window // config.model.hop if denoises(config) else 0
+        return stage, [Key(n, int(numbers[n]), samples, channels, overlap) for n in rows], rng
 
 
 def validation_scenes(sampler: Sampler, count: int, seconds: float) -> list[Scene]:

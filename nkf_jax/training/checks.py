@@ -9,18 +9,19 @@ import jax
 from flax import traverse_util
 from ml_collections import ConfigDict
 
+from nkf_jax.backends.c.training_ffi import SCANS
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import InputError
 from nkf_jax.files.workdirs import is_free
 from nkf_jax.filters.lookup import make_filter, make_layout
 from nkf_jax.filters.registry import registered
 from nkf_jax.training.batches import Stage, stages
-from nkf_jax.training.defaults import completed, exported_model
+from nkf_jax.training.defaults import completed, denoises, exported_model
 from nkf_jax.training.losses import find_loss
 from nkf_jax.training.recipes import RECIPES, as_config
-from nkf_jax.training.step import SCANS
 from nkf_jax.training.versions import KEY
 from nkf_jax.weights.limits import check_sizes
+from nkf_jax.weights.load import load_model
 
 _POSITIVE = (
     "steps", "log_every", "checkpoint_every", "data.reuse", "data.pool", "data.low_bin_bias",
@@ -49,6 +50,18 @@ def _check_keys(config: ConfigDict) -> None:
     needed = set(recipes[0]).intersection(*recipes) - set(given)
     if needed := {key for key in needed if not is_free(key, _MAY_BE_UNUSED)}:
         raise InputError(f"the config has no {min(needed)}")
+
+
+def _check_denoiser(config: ConfigDict) -> None:
+    if "canceller" not in config.data:
+        raise InputError("the config has no data.canceller, on whose output a denoiser trains")
+    canceller, model = load_model(config.data.canceller).config, config.model
+    frames = canceller.get("window"), canceller["hop"]
+    if frames != (model.window, model.hop) or 2 * model.get("bins", 0) != model.window:
+        raise InputError(
+            f"model: a denoiser needs the window and hop of data.canceller, {frames}, "
+            "and half as many bins"
+        )
 
 
 def check_config(config: ConfigDict) -> None:
@@ -81,6 +94,8 @@ def check_config(config: ConfigDict) -> None:
     check_sizes(model := exported_model(config))
     layout = make_layout(model)
     make_filter(model, layout)
+    if denoises(config):
+        _check_denoiser(config)
 
     starts = list(config.curriculum.start)
     if any(len(config.curriculum[name]) != len(starts) for name in Stage._fields):

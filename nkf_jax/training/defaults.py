@@ -8,7 +8,7 @@ from flax import traverse_util
 from ml_collections import ConfigDict
 
 from nkf_jax.files.workdirs import plain
-from nkf_jax.filters.lookup import canonical
+from nkf_jax.filters.lookup import DENOISER, canonical
 
 FREE_KEYS = (
     "steps", "distributed", "backend", "after_training", "config_version", "data.workers",
@@ -54,6 +54,10 @@ def with_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def completed(config: ConfigDict) -> ConfigDict:
     return ConfigDict(with_defaults(config.to_dict()))
+
+
+def denoises(config: ConfigDict) -> bool:
+    return bool(config.model.filter == DENOISER)
 
 
 def exported_model(config: ConfigDict) -> dict[str, Any]:

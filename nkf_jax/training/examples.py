@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from ml_collections import ConfigDict
@@ -13,7 +14,10 @@ from ml_collections import ConfigDict
 from nkf_jax.data.live import as_heard_live
 from nkf_jax.data.sampler import Sampler
 from nkf_jax.data.scenes import Scene
+from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.protocol import Cues
+from nkf_jax.training.defaults import denoises
+from nkf_jax.training.frozen import cancelled
 
 TRAINING, VALIDATION, CHOICE, LIVE = 1, 2, 3, 4
 """Separate random streams."""
@@ -29,6 +33,8 @@ class Example(NamedTuple):
     near: Float[np.ndarray, " samples"]
     cues: Cues
     talking: Bool[np.ndarray, " frames"]
+    cancelled: Planes | None = None
+    """For a denoiser, the canceller's output. `near` is then the voice, and `echo` all the rest."""
 
 
 class Key(NamedTuple):
@@ -36,10 +42,12 @@ class Key(NamedTuple):
     number: int
     samples: int
     channels: int
+    overlap: int = 0
+    """Hops in a window, where spectra are kept too."""
 
     @property
     def bytes(self) -> int:
-        return 4 * self.samples * (self.channels + 2)
+        return 4 * self.samples * (self.channels + 2 + self.overlap)
 
 
 def make_example(config: ConfigDict, scene: Scene, key: tuple[int, ...]) -> Example:
@@ -49,7 +57,12 @@ def make_example(config: ConfigDict, scene: Scene, key: tuple[int, ...]) -> Exam
     ends = hop * (1 + np.arange(len(cues.lead)))
     centres = np.maximum(ends - config.model.get("window", hop) // 2, 0)
     assert scene.talking is not None
-    return Example(np.atleast_2d(scene.ref), scene.echo, scene.near, cues, scene.talking[centres])
+    made = Example(np.atleast_2d(scene.ref), scene.echo, scene.near, cues, scene.talking[centres])
+    if not denoises(config):
+        return made
+    voice = scene.near if scene.voice is None else scene.voice
+    out = cancelled(config.data.canceller, scene.ref, scene.mic, cues)
+    return made._replace(echo=scene.mic - voice, near=voice, cancelled=jax.device_get(out))
 
 
 def _training_example(config: ConfigDict, sampler: Sampler, key: Key) -> Example:

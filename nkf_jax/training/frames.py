@@ -50,18 +50,33 @@ def batch_frames(
 
         return spectra.map(pick)
 
-    signals = batch.ref if layout.ref_channels > 1 else batch.ref[:, 0], mic, batch.near
     transform = functools.partial(stft, window=layout.window, hop=layout.hop)
     if mesh and mesh.size > 1:
         # XLA cannot split an FFT, and would gather every scene on every device.
         by_scene = PartitionSpec(*mesh.axis_names)
         transform = jax.shard_map(transform, mesh=mesh, in_specs=by_scene, out_specs=by_scene)
+    if batch.cancelled:
+        return _for_denoiser(model, layout, batch, transform(mic), transform(batch.near))
+    signals = batch.ref if layout.ref_channels > 1 else batch.ref[:, 0], mic, batch.near
     played, heard, kept = map(transform, signals)
     frames = Frame(sampled(played), sampled(heard), cues)
     if survey := make_filter(model, layout).survey:
         surveys = jax.vmap(jax.vmap(survey, -2), out_axes=-2)(Frame(played, heard))
         frames = frames._replace(survey=jax.lax.collapse(surveys, -2))
     return frames, Wanted(sampled(kept), *(m.repeat(batch.bins.shape[1], 1) for m in marks))
+
+
+def _for_denoiser(
+    model: ModelConfig, layout: Layout, batch: Batch, mic: Planes, voice: Planes
+) -> tuple[Frame, Wanted]:
+    """It has all bins, and the scenes are on a last axis."""
+    out, survey = batch.cancelled, make_filter(model, layout).survey
+    assert out
+    assert survey
+    frames = Frame(None, out, survey=jax.vmap(jax.vmap(survey))(Frame(mic - out, out)))
+    never = jnp.zeros_like(batch.talking)[..., None]
+    wanted = Wanted(voice, never, batch.talking[..., None], never)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (frames, wanted))
 
 
 def _blocks(signals: Float[Array, "scenes samples"], hop: int) -> Float[Array, "frames scenes hop"]:

@@ -92,6 +92,16 @@ def suppression_loss(
     )
 
 
+def denoising_loss(
+    output: Output[Planes], wanted: Wanted[Planes], power: Float[Array, ""], config: ConfigDict
+) -> Float[Array, ""]:
+    """Here what `compressed_error` calls echo is mostly noise."""
+    out = output.suppressed
+    return compressed_error(out, wanted, config) + config.suppressed_weight * echo_error(
+        out, wanted.near, power, config
+    )
+
+
 def output_loss(
     output: Output, wanted: Wanted, power: Float[Array, ""], config: ConfigDict
 ) -> Float[Array, ""]:
@@ -103,6 +113,7 @@ Loss = Callable[[Output, Wanted, Float[Array, ""], ConfigDict], Float[Array, ""]
 _BUILT_IN: dict[str, Loss] = {
     "echo": echo_loss,
     "suppression": suppression_loss,
+    "denoising": denoising_loss,
     "output": output_loss,
 }
 

@@ -1,7 +1,6 @@
 """The optimiser and the pure train step."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +11,18 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.c.training_ffi import native_scan
+from nkf_jax.backends.c.training_ffi import SCANS
 from nkf_jax.backends.jax.lanes import in_lanes
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import make_filter, make_layout
-from nkf_jax.filters.protocol import Filter, Frame, Params, State, choose, scan
+from nkf_jax.filters.protocol import Filter, Frame, Output, Params, State, choose, for_each
 from nkf_jax.training.averaging import Average, averaging
 from nkf_jax.training.batches import Batch
+from nkf_jax.training.defaults import denoises
 from nkf_jax.training.frames import batch_frames, batch_layout
 from nkf_jax.training.losses import Wanted, find_loss
-
-SCANS: dict[str, Callable[..., Any]] = {"jax": scan, "native": native_scan}
 
 
 class TrainState(NamedTuple):
@@ -107,11 +105,20 @@ def limit_backward(filter_: Filter, limit: float) -> Filter:
     return filter_._replace(step=lambda p, state, frame: filter_.step(p, clipped(state), frame))
 
 
+def _over_scenes(filter_: Filter, scenes: int) -> Filter:
+    """For a filter that takes one scene's whole spectrum. The scenes go on a last axis."""
+    return filter_._replace(
+        init=lambda: for_each(filter_.init(), scenes), step=in_lanes(filter_.step)
+    )
+
+
 def _training_filter(config: ConfigDict, layout: Layout) -> Filter:
     layout = layout._replace(over_bins=in_lanes)
     if config.optimizer.stop_gradients:
         layout = layout._replace(detach=lax.stop_gradient)
     filter_ = make_filter(config.model.to_dict(), layout)
+    if denoises(config):
+        filter_ = _over_scenes(filter_, layout.scenes)
     if config.backend == "jax":
         # Computing a frame again costs less than storing every value within it.
         filter_ = filter_._replace(step=jax.checkpoint(filter_.step, prevent_cse=False))
@@ -149,11 +156,16 @@ def _loss(
     return find_loss(config.loss.name)(output, piece[1], power, config.loss), state
 
 
-def batch_loss(config: ConfigDict, params: Params, batch: Batch) -> Float[Array, ""]:
+def batch_output(config: ConfigDict, params: Params, batch: Batch) -> tuple[Frame, Output, Wanted]:
     model = config.model.to_dict()
     filter_ = _training_filter(config, batch_layout(model, batch))
-    piece = batch_frames(model, batch)
-    return _loss(config, filter_, batch.loss_power, params, filter_.init(), piece)[0]
+    frames, wanted = batch_frames(model, batch)
+    return frames, SCANS[config.backend](filter_, params, filter_.init(), frames)[1], wanted
+
+
+def batch_loss(config: ConfigDict, params: Params, batch: Batch) -> Float[Array, ""]:
+    _, output, wanted = batch_output(config, params, batch)
+    return find_loss(config.loss.name)(output, wanted, batch.loss_power, config.loss)
 
 
 def _update(

@@ -40,6 +40,8 @@ CHANGES = (
         "smoke",
         {"data.linear.level_db": (-20.0, -14.0), "optimizer.learning_rate": 3e-3},
     ),
+    Change(2, "default", "default_2"),
+    Change(2, "realtime", "realtime_2"),
     Change(2, "paper_literal", "paper_literal", _SHORT_FIRST_STAGE),
 )
 

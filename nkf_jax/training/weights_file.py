@@ -13,13 +13,14 @@ from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
+from nkf_jax.filters.lookup import DENOISER
 from nkf_jax.filters.protocol import Params
 from nkf_jax.training import journal
 from nkf_jax.training.checkpoints import Best
-from nkf_jax.training.defaults import exported_model
+from nkf_jax.training.defaults import denoises, exported_model
 from nkf_jax.weights import archive
 from nkf_jax.weights.find import WORKDIR_NAME, find_model
-from nkf_jax.weights.load import load_model, open_model
+from nkf_jax.weights.load import load_model, open_model, with_denoiser
 
 ORIGIN_NAME = "init_from.json"
 
@@ -28,10 +29,11 @@ def starting_point(config: ConfigDict, fresh: Params) -> tuple[Params, dict[str,
     """The weights of `init_from`, and a record of them."""
     try:
         file = find_model(config.init_from)
-        source = open_model(file)
+        source = open_model(file, denoise=float(denoises(config)))
     except InputError as error:
         raise InputError(f"init_from: {error}") from error
-    wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (fresh, source.params))
+    stored = source.params[DENOISER] if denoises(config) else source.params
+    wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (fresh, stored))
 
     def describe(x: Any) -> str:
         return "absent" if x is None else f"{x.dtype}{list(x.shape)}"
@@ -95,6 +97,8 @@ class WeightsFile:
         if (origin := self._workdir / ORIGIN_NAME).exists():
             provenance["init_from"] = workdirs.read_json(origin)
         model = archive.Model(exported_model(self._config), jax.device_get(best.params), provenance)
+        if denoises(self._config):
+            model = with_denoiser(load_model(self._config.data.canceller), model)
         archive.save(self._path, model)
         self._written = self._contents()
 
@@ -104,7 +108,10 @@ class WeightsFile:
     def _is_of_this_run(self, best: Best) -> bool:
         """Its step and loss are a checkpoint's, or in the log if that checkpoint is gone."""
         try:
-            provenance = load_model(self._path).provenance
+            provenance = load_model(self._path, float(denoises(self._config))).provenance
+            provenance = (
+                provenance.get(DENOISER, provenance) if denoises(self._config) else provenance
+            )
             claimed = provenance["step"], np.float32(provenance["validation_loss"])
         except (InputError, KeyError, TypeError, ValueError):
             return False

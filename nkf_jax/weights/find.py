@@ -1,8 +1,11 @@
 """From a `model=` argument to the bytes that define it. Nothing here needs JAX."""
 
+import numbers
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.filters.registry import registered, revision
@@ -10,11 +13,14 @@ from nkf_jax.filters.registry import registered, revision
 ModelName = str | os.PathLike[str]
 
 SHIPPED = (
-    "default", "realtime", "default-3", "default-1", "paper", "paper-text", "paper-literal",
-    "meta-af",
+    "default", "realtime", "default-2", "realtime-2", "default-1", "paper", "paper-text",
+    "paper-literal", "meta-af",
 )  # fmt: skip
-BY_GENERATION = {"default-2": "default", "realtime-2": "realtime"}
+BY_GENERATION = {"default-3": "default", "realtime-3": "realtime"}
 """Names that will stay with these weights when later ones take their place."""
+DENOISERS = {(1024, 256): "denoiser", (320, 80): "denoiser-realtime"}
+"""By the window and hop of the canceller that they follow."""
+USUAL_LIMIT_DB, _HIGHEST_LIMIT_DB = 20.0, 100
 CLASSICAL: dict[str, dict[str, Any]] = {
     "tfdkf": {"filter": "tfdkf", "window": 1024, "hop": 256},
     "pfdkf": {"filter": "pfdkf", "hop": 256},
@@ -34,6 +40,17 @@ class ModelFile(NamedTuple):
     """None for a filter that has no weights."""
     revision: int = 0
     """Of the registered code."""
+
+
+def denoising_limit(denoise: Any, name: str = "denoise") -> float:
+    """The most attenuation in dB, which is 0 for no denoiser."""
+    if isinstance(denoise, bool | np.bool_):
+        return USUAL_LIMIT_DB * bool(denoise)
+    if not (isinstance(denoise, numbers.Real) and 0 <= float(denoise) <= _HIGHEST_LIMIT_DB):
+        raise InputError(
+            f"{name} must be True, False or decibels from 0 to {_HIGHEST_LIMIT_DB}, not {denoise!r}"
+        )
+    return float(denoise)
 
 
 def find_model(model: ModelName) -> ModelFile:

@@ -15,6 +15,7 @@ MOST = {
     "partitions": 64,
     "layers": 8,
     "bands": 128,
+    "bins": 4096,
 }
 MOST_OTHERWISE = 1024
 """For any other whole number, such as a network's width."""

@@ -3,6 +3,7 @@
 import functools
 import io
 import zipfile
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,11 +11,12 @@ import numpy as np
 from flax import traverse_util
 
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.filters.lookup import ModelConfig, canonical, make_filter, make_layout
+from nkf_jax.filters.lookup import DENOISER, ModelConfig, canonical, make_layout
 from nkf_jax.filters.registry import UnregisteredError, uses_registered
+from nkf_jax.pipeline.chain import make_chain
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model
-from nkf_jax.weights.find import CLASSICAL, MAX_BYTES, ModelFile, ModelName, find_model
+from nkf_jax.weights.find import CLASSICAL, DENOISERS, MAX_BYTES, ModelFile, ModelName, find_model
 from nkf_jax.weights.limits import check_sizes
 
 _MOST_ENTRIES = 2000
@@ -43,7 +45,7 @@ def _described(params: Any) -> dict[str, str]:
 
 
 def _wanted_params(config: ModelConfig) -> dict[str, str]:
-    filter_ = make_filter(config, make_layout(config))
+    filter_ = make_chain(config, make_layout(config), suppress=True)
     wanted = jax.eval_shape(lambda: filter_.init_params(jax.random.key(0)))
     # Under `jax_enable_x64`, a model's own parameters start wider than those of any file.
     return {
@@ -58,6 +60,8 @@ def check_model(model: Model) -> None:
     check_sizes(model.config)
     if "filter" not in model.config or "hop" not in model.config:
         raise InputError("its model has no filter or no hop")
+    if model.config["filter"] == DENOISER or not isinstance(model.provenance, dict):
+        raise InputError("it holds no canceller with its provenance")
     wanted, given = _wanted_params(model.config), _described(model.params)
     for name in sorted(wanted.keys() | given.keys()):
         if wanted.get(name) != given.get(name):
@@ -76,7 +80,7 @@ def _without_weights(name: str) -> Model:
 
 
 @functools.lru_cache(maxsize=16)
-def open_model(file: ModelFile) -> Model:
+def _as_stored(file: ModelFile) -> Model:
     if file.data is None:
         return _without_weights(file.name)
     model = _read(file.name, file.data)
@@ -90,5 +94,36 @@ def open_model(file: ModelFile) -> Model:
     return model._replace(config=canonical(model.config))
 
 
-def load_model(model: ModelName) -> Model:
-    return open_model(find_model(model))
+def with_denoiser(canceller: Model, denoiser: Model) -> Model:
+    """Each of its three parts gains the denoiser's, under one key."""
+    settings = {k: x for k, x in denoiser.config.items() if k not in ("filter", "window", "hop")}
+    parts = zip(canceller, denoiser._replace(config=settings), strict=True)
+    return Model._make({**own, DENOISER: added} for own, added in parts)
+
+
+def _denoiser_for(name: str, model: Model) -> Model:
+    """Its own, or else the shipped one that has its frames."""
+    if DENOISER not in model.config:
+        if not (shipped := DENOISERS.get((model.config.get("window"), model.config["hop"]))):
+            raise InputError(
+                f"denoise: {name} has no denoiser, and not the frames of default or realtime"
+            )
+        model = _as_stored(find_model(Path(__file__).with_name(f"{shipped}.npz")))
+    return Model._make(part.get(DENOISER, {}) for part in model)
+
+
+def open_model(file: ModelFile, denoise: float = 0.0) -> Model:
+    """`denoise` is the denoiser's most attenuation in dB. At 0, the model has none."""
+    model = _as_stored(file)
+    if denoise:
+        denoiser = _denoiser_for(file.name, model)
+        return with_denoiser(
+            model, denoiser._replace(config={**denoiser.config, "limit_db": denoise})
+        )
+    if DENOISER not in model.config:
+        return model
+    return Model._make({k: x for k, x in part.items() if k != DENOISER} for part in model)
+
+
+def load_model(model: ModelName, denoise: float = 0.0) -> Model:
+    return open_model(find_model(model), denoise)

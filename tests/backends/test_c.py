@@ -24,7 +24,7 @@ def test_the_example_builds_without_warnings_and_equals_jax(tmp_path):
     assert "alloc" not in symbols
     assert not [line for line in symbols.splitlines() if line[17] in "bBC"]
 
-    left, _, right, _ = scene(2)
+    left, _, right, *_ = scene(2)
     pcm = np.rint(
         np.stack([left, right, in_room(left, 80) + in_room(right, 81, 1)], 1) * 32768
     ).astype("<i2")

@@ -14,7 +14,7 @@ from nkf_jax.backends.errors import BuildError
 from nkf_jax.evaluation.systems import streamed
 from tests.helpers import in_room, ratio, run, scene
 
-REF, _, NEAR, _ = scene(4)
+REF, _, NEAR, *_ = scene(4)
 MIC = in_room(REF, 150) + NEAR
 SOURCE = "int nkf_answer(void) { return 42; }\n"
 

@@ -88,7 +88,7 @@ def program(exported, build, model, *flags):
 @functools.cache
 def pairs(model):
     """A made-up call, and ten seconds of a real pair of each talk type if there are any."""
-    ref, _, near, _ = scene(6)
+    ref, _, near, *_ = scene(6)
     found = [(ref, np.tanh(9 * in_room(ref, 150)) / 9 + near + hiss(len(ref)), "double talk")]
     for test_set in folder_sets("real", [DATA / "devices"], False) if DATA.exists() else []:
         found.append((*(signal[:160000] for signal in test_set.cases[1].load()[:2]), test_set.talk))
@@ -166,7 +166,7 @@ def screenshot(driver, name):
 
 
 def test_the_page_cleans_two_files(exported, tmp_path):
-    ref, _, near, _ = scene(8)
+    ref, _, near, *_ = scene(8)
     mic = in_room(ref, 120) + near * (np.arange(len(ref)) > 64000)
     soundfile.write(tmp_path / "<b>ref.wav", ref, 16000, "FLOAT")
     soundfile.write(tmp_path / "mic.wav", mic, 16000, "FLOAT")

@@ -11,7 +11,7 @@ from nkf_jax.evaluation import stress
 from nkf_jax.files.samples import resample
 from tests.helpers import DATA, MODELS, RELEASED, needs_data, ratio, scene
 
-REF, ECHO, NEAR, _ = scene()
+REF, ECHO, NEAR, *_ = scene()
 MIC = ECHO + NEAR
 
 
@@ -165,7 +165,7 @@ def test_suppression_removes_more_of_a_distorted_echo():
 
 
 def test_the_background_stays_steady_under_a_distorted_echo():
-    ref, echo, _, _ = scene(8)
+    ref, echo, *_ = scene(8)
     noise = 1e-3 * np.random.default_rng(0).standard_normal(len(ref))
     out = cancel(ref, np.tanh(15 * echo) / 15 + noise)[32000:]
     levels = 20 * np.log10(out.reshape(-1, 4000).std(axis=1) / noise.std())

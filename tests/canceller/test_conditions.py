@@ -160,7 +160,7 @@ def turns(number):
 def test_a_copy_of_the_microphone_at_any_level_and_lag_costs_no_turn(clean, seed):
     rng, (user, remote) = np.random.default_rng(seed), turns(seed)
     mic = user + seed % 2 * 0.5 * in_room(remote, 60, seed) + hiss(len(user))
-    for milliseconds in (0, rng.integers(1, 30), rng.integers(30, 400)):
+    for milliseconds in (0, int(rng.integers(1, 30)), int(rng.integers(30, 400))):
         ref = remote + rng.uniform(0.1, 1) * delayed(mic, 16 * milliseconds)
         out = clean(ref, mic)
         pairs = zip(user.reshape(4, -1)[::2], out.reshape(4, -1)[::2], strict=True)

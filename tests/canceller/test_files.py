@@ -11,7 +11,7 @@ from nkf_jax.evaluation import stress
 from nkf_jax.files.samples import resample
 from tests.helpers import in_room, ratio, scene
 
-REF, ECHO, NEAR, _ = scene(8)
+REF, ECHO, NEAR, *_ = scene(8)
 
 
 @pytest.mark.parametrize("milliseconds", [-50, 0, 20, 3000])
@@ -48,7 +48,7 @@ def test_a_drift_may_carry_the_echo_to_before_its_reference():
 
 
 def test_the_blocks_that_a_file_comes_in_change_nothing():
-    ref, _, near, _ = scene(50)
+    ref, _, near, *_ = scene(50)
     mic = in_room(ref, -3000) + near
     engine = Engine(prepare("tfdkf", 16000, 1, True, "auto", None), 1, None, True)
     pieces = zip(*(np.array_split(np.float32(x)[:, None], 37) for x in (ref, mic)), strict=True)

@@ -18,7 +18,7 @@ from nkf_jax.evaluation.systems import streamed
 from nkf_jax.files.samples import resample
 from tests.helpers import ROOT, hiss, in_room, ratio, scene
 
-REF, ECHO, NEAR, _ = scene(9)
+REF, ECHO, NEAR, *_ = scene(9)
 
 
 def pcm(signal):

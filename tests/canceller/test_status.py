@@ -15,7 +15,7 @@ from nkf_jax.cli import main
 from nkf_jax.weights.find import find_model
 from tests.helpers import hiss, in_room, run, scene
 
-REF, _, NEAR, _ = scene(12)
+REF, _, NEAR, *_ = scene(12)
 TIME = np.arange(len(REF)) / 16000
 MIC = in_room(REF, 200) * (TIME < 8) + NEAR * (TIME > 4) * (TIME < 6) + hiss(len(REF))
 

@@ -14,7 +14,7 @@ from nkf_jax.pipeline.hop import run_whole
 from nkf_jax.weights.load import load_model
 from tests.helpers import MODELS, quick_jit, scene
 
-REF, ECHO, NEAR, _ = scene()
+REF, ECHO, NEAR, *_ = scene()
 MIC = ECHO + NEAR
 
 

@@ -16,7 +16,7 @@ from nkf_jax.files.audio import read_mono
 from nkf_jax.files.samples import resample
 from tests.helpers import ROOT, finish, needs_ffmpeg, run, scene, start
 
-REF, ECHO, NEAR, _ = scene(4)
+REF, ECHO, NEAR, *_ = scene(4)
 ECHO = np.pad(ECHO, (1600, 0))[: len(REF)]
 MIC = ECHO + NEAR
 PCM = np.rint(np.stack([REF, MIC], 1) * 32768).astype("<i2")

@@ -17,7 +17,7 @@ from nkf_jax.evaluation.tuning import coordinate_search
 from nkf_jax.files import markup
 from tests.helpers import DATA, hiss, in_room, needs_data, ratio, scene
 
-REF, ECHO, NEAR, _ = scene(4)
+REF, ECHO, NEAR, *_ = scene(4)
 DTLN = os.environ.get("NKF_JAX_DTLN", "")
 WHISPER = os.environ.get("NKF_JAX_WHISPER", "")
 HOSTILE = r"<script>$\input{x}|_&"

@@ -44,7 +44,7 @@ def test_a_bad_plan_is_refused(groups):
 
 def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
     assert load_model("default-3").config["generation"] == 3
-    ref, _, near, _ = scene(8)
+    ref, _, near, *_ = scene(8)
     ref[48000:96000] = 0
     mic = in_room(ref, 2) + hiss(len(ref)) + near * (abs(np.arange(len(ref)) - 80000) < 12000)
     plain, shifted = (nkf_jax.cancel(ref, mic + x, model="default-3", delay=0) for x in (0, 0.05))

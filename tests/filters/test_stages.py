@@ -78,7 +78,7 @@ def test_a_chain_runs_in_order_and_a_mute_leaves_the_background_as_it_was():
 def test_masking_acts_only_under_a_voice(tmp_path):
     model = load_model("default")
     archive.save(tmp_path / "w.npz", model._replace(config=model.config | {"masking_threshold": 0}))
-    ref, echo, near, _ = scene(6)
+    ref, echo, near, *_ = scene(6)
     near = near * (np.arange(len(near)) >= 64000)
     mic = np.tanh(15 * echo) / 15 + near + 1e-3 * np.random.default_rng(0).standard_normal(len(ref))
     masked, plain = (cancel(ref, mic, model=m, delay=0) for m in ("default", tmp_path / "w.npz"))

@@ -127,7 +127,7 @@ def test_gradients_are_finite_and_match_finite_differences(name):
             slope = sum(np.sum(g * d).real for g, d in pairs)
             assert float(slope) == pytest.approx(difference(point, direction, near), rel=0.05)
 
-    ref, echo, near, _ = SCENES[0]
+    ref, echo, near, *_ = SCENES[0]
     opening = np.arange(len(ref)) > 9000
     for gate in ((opening, opening), (opening, 1), (1, opening), (~opening, ~opening), (0, 1)):
         gradient = both(

@@ -18,7 +18,7 @@ from nkf_jax.pipeline.aligner.tracker import make_tracker
 from nkf_jax.pipeline.controls import DelayEstimate
 from tests.helpers import hiss, in_room, quick_jit, scene
 
-REF, _, NEAR, _ = scene(24)
+REF, _, NEAR, *_ = scene(24)
 BLOCK = 0.032
 
 

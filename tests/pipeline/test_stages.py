@@ -6,7 +6,7 @@ from nkf_jax.filters.layout import scaled_layout
 from nkf_jax.filters.protocol import Filter, Frame, Output, scan
 from nkf_jax.pipeline import delay_line
 from nkf_jax.pipeline.controls import DelayEstimate
-from nkf_jax.pipeline.guard import guarded
+from nkf_jax.pipeline.guard import guarded, restartable
 from tests.helpers import quick_jit
 
 LAYOUT = scaled_layout(256, None, 16000)
@@ -49,7 +49,7 @@ def test_guard_hides_and_restarts_a_diverged_filter(fault):
         out = frame.mic * jnp.where(age >= 5, fault, 0.5)
         return age + 1, Output(out, out)
 
-    guard = guarded(Filter(lambda: jnp.zeros(()), step), LAYOUT, True)
+    guard = guarded(restartable(Filter(lambda: jnp.zeros(()), step)), LAYOUT, True)
     out = scan(guard, {}, guard.init(), Frame(*jnp.ones((2, 40, 256))))[1].out[:, 0]
     assert set(out.tolist()) == {0.5, 1.0}
     assert out[5] == 1

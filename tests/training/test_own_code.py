@@ -16,7 +16,7 @@ from nkf_jax.filters import registry
 from tests.helpers import ROOT, curve, ratio, run, scene
 
 EXAMPLE = ROOT / "examples" / "own_network.py"
-REF, ECHO, NEAR, _ = scene(1)
+REF, ECHO, NEAR, *_ = scene(1)
 
 
 @pytest.fixture(autouse=True)

@@ -99,7 +99,7 @@ def test_far_end_pairs_are_aligned_and_given_a_talker(tmp_path):
 
 
 def test_the_challenges_synthetic_layout_keeps_its_own_near_end(tmp_path):
-    ref, _, near, _ = scene(2)
+    ref, _, near, *_ = scene(2)
     echo = in_room(ref, 100)
     roles = {
         "farend_speech": ref,

@@ -42,7 +42,7 @@ def test_the_smoke_config_learns_and_fills_its_workdir(finished):
     ) | {"config_version": 3}
     assert any((finished / "tensorboard").iterdir())
     assert load_model(finished).provenance["validation_loss"] == min(loss[s] for s in loss if s)
-    ref, echo, _, _ = scene(1)
+    ref, echo, *_ = scene(1)
     assert nkf_jax.cancel(ref, echo, model=finished).std() < 0.6 * echo.std()
 
 

@@ -20,7 +20,7 @@ from nkf_jax.weights.load import load_model
 from tests.helpers import RELEASED, ROOT, needs_data, scene
 
 SHIPPED = ROOT / "nkf_jax" / "weights" / "paper.npz"
-REF, ECHO, _, _ = scene(1)
+REF, ECHO, *_ = scene(1)
 
 
 def test_round_trip_and_a_rewritten_file_is_reloaded(tmp_path):

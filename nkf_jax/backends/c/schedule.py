@@ -123,6 +123,18 @@ def _works_in_place(node: Node, slot: Node) -> bool:
     return True
 
 
+def _updates_before(node: Node, last_read: dict[Node, int], made: dict[Node, int]) -> list[Node]:
+    """The updates that lead to this one and are not read after it, so that all can share a row."""
+    if not (node.op is Op.CALL and node.detail.function == "update"):
+        return []
+    (source, offset), values = node.detail.arguments[:2]
+    is_update = source.op is Op.CALL and source.detail.function == "update"
+    is_whole = offset == 0 and source.size == node.size and values.node is not source
+    if is_update and is_whole and source.guard is node.guard and last_read[source] == made[node]:
+        return [*_updates_before(source, last_read, made), source]
+    return []
+
+
 def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
     """`results` pairs each node with the slot that it must end in. Slots fill `reserved` floats."""
     wanted = [node for node, _ in results]
@@ -142,13 +154,13 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
     offsets = {node: node.detail for node in nodes if node.op is Op.SLOT}
     copies = []
     for node, slot in results:
-        time = made[node]
-        if (
-            node not in offsets
-            and last_read.get(slot, -1) <= time
-            and read_across.get(slot, -1) < time
-        ):
-            offsets[node] = slot.detail
+        earlier = [] if node in offsets else _updates_before(node, last_read, made)
+        for chain in ([*earlier, node], [node]):
+            time, is_free = made[chain[0]], not any(x in offsets or x in wanted for x in chain[:-1])
+            is_free &= last_read.get(slot, -1) <= time and read_across.get(slot, -1) < time
+            if is_free and node not in offsets:
+                offsets |= dict.fromkeys(chain, slot.detail)
+                break
         else:
             copies.append((node, slot))
             last_read |= dict.fromkeys(filter(None, (node, node.guard)), len(steps))

@@ -10,6 +10,13 @@ from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
 
 
+_MOST_RUNS_WRITTEN_OUT = int(__import__("os").environ.get("RUNS", 24))
+
+
+def _is_short_gather(node: Node) -> bool:
+    return node.detail.function == "gather" and node.detail.arguments[1] <= _MOST_RUNS_WRITTEN_OUT
+
+
 def _only_if(tests: list[str], lines: list[str]) -> list[str]:
     if not (tests and lines):
         return lines
@@ -28,6 +35,20 @@ def _resets(plan: Schedule, time: int) -> list[str]:
             f"fill_row(memory + {row.inputs[0].detail}, {node.size}, {c_float(value.detail)});"
         )
     return [line for tests, lines in fills.items() for line in _only_if([*tests], lines)]
+
+
+def _copies(node: Node, plan: Schedule, tables: Tables) -> list[str]:
+    """A gather, run by run. With their sizes in sight, a compiler needs no loop for most."""
+    runs, lines, to = node.detail.arguments[0], [], plan.offsets[node]
+    for (source, offset), step, count in zip(runs[::3], runs[1::3], runs[2::3], strict=True):
+        start = (
+            f"constants + {tables.constant(source) + offset}"
+            if source.is_constant
+            else f"memory + {plan.offsets[source] + offset}"
+        )
+        lines.append(f"copy_run(memory + {to}, {start}, {step}, {count});")
+        to += count
+    return lines
 
 
 def _call(node: Node, plan: Schedule, tables: Tables) -> str:
@@ -52,6 +73,9 @@ def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
     body = []
     for time, step in enumerate(plan.steps):
         body += _resets(plan, time)
+        if step[0].op is Op.CALL and _is_short_gather(step[0]):
+            body += _only_if(_guard(step[0], plan), _copies(step[0], plan, tables))
+            continue
         if step[0].op is Op.CALL:
             body += _only_if(_guard(step[0], plan), [_call(step[0], plan, tables)])
             continue

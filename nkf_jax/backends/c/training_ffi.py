@@ -17,7 +17,7 @@ from nkf_jax.backends.c.tables import Tables, c_array
 from nkf_jax.backends.simplify.complex_numbers import real_only
 from nkf_jax.backends.tracing import as_in_jax, shapes, walk
 from nkf_jax.filters.adapters import joined, split
-from nkf_jax.filters.protocol import Filter, In, Out, Params, State
+from nkf_jax.filters.protocol import Filter, In, Out, Params, State, scan
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 
@@ -126,3 +126,6 @@ def native_scan(
         return jax.tree.unflatten(jax.tree.structure(results), flat)
 
     return _differentiable(real_only(step))(params, split(others), state, frames)
+
+
+SCANS: dict[str, Callable[..., Any]] = {"jax": scan, "native": native_scan}

@@ -16,9 +16,9 @@ from nkf_jax.backends.stages import usual_settings
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.lookup import make_filter, make_layout
+from nkf_jax.filters.lookup import make_layout
 from nkf_jax.filters.protocol import Frame
-from nkf_jax.pipeline.guard import guarded
+from nkf_jax.pipeline.chain import make_chain
 from nkf_jax.pipeline.hop import spectral_level
 from nkf_jax.weights.archive import Model
 from nkf_jax.weights.load import open_model
@@ -28,7 +28,7 @@ INTERFACE_VERSION = 1
 
 def flat_step(model: Model, layout: Layout, suppress: bool) -> tuple[Callable[..., tuple], int]:
     """Returns the step on plain real tensors, and the size of its state."""
-    filter_ = guarded(make_filter(model.config, layout), layout, suppress)
+    filter_ = make_chain(model.config, layout, suppress)
     initial, unravel = ravel_pytree(filter_.init())
     params = jax.tree.map(jnp.asarray, model.params)
     level = spectral_level(model.config, layout)
@@ -48,7 +48,7 @@ def flat_step(model: Model, layout: Layout, suppress: bool) -> tuple[Callable[..
 
 
 def onnx_step(request: Request) -> bytes:
-    model, sample_rate = open_model(request.file), request.sample_rate
+    model, sample_rate = open_model(request.file, request.denoise), request.sample_rate
     layout = make_layout(model.config, sample_rate, request.ref_channels)
     layout = layout._replace(over_bins=in_lanes)
     if not layout.bins:

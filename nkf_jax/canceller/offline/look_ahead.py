@@ -9,7 +9,7 @@ from nkf_jax.backends.program import Compiled
 from nkf_jax.canceller.alignment import Aligned, Alignment, Estimates, Rows, track
 from nkf_jax.canceller.offline import offset as coarse
 from nkf_jax.canceller.offline.backdate import back_dated, lead_in
-from nkf_jax.files.samples import Signal
+from nkf_jax.dsp.signals import mixed_down
 from nkf_jax.pipeline.controls import MARGIN_SECONDS, DelayEstimate
 
 MAX_OFFSET_SECONDS = 31.0
@@ -39,10 +39,6 @@ def _cut(rows: Rows, start: int, length: int) -> Rows:
     out = np.zeros((len(rows), length), np.float32)
     out[:, max(-start, 0) :][:, : inside.shape[1]] = inside
     return out
-
-
-def _mono(rows: Rows) -> Signal:
-    return rows[0] if len(rows) == 1 else rows.mean(axis=0)
 
 
 def _heard(chapter: _Chapter) -> int:
@@ -113,7 +109,8 @@ class FileAlignment(Alignment):
         refs = self.sizes.ref_channels
         ref = held[:refs, : self._before + length + self._reach]
         mic = _cut(held[refs:], self._before, length)
-        stretch = coarse.Stretch(_mono(ref), _mono(mic), self._before, self._rate)
+        played, heard = (mixed_down(x, self.sizes.block) for x in (ref, mic))
+        stretch = coarse.Stretch(played, heard, self._before, self._rate)
 
         def at_offset(offset: int) -> Rows:
             return np.vstack([_cut(ref, self._before - offset, length), mic])

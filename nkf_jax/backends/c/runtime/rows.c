@@ -5,22 +5,21 @@ INLINE const float *at(const float *memory, int place) {
     return place < 0 ? constants + ~place : memory + place;
 }
 
+/* Forwards, so `from` may be later in the same row. */
+INLINE void copy_run(float *to, const float *from, int step, int length) {
+    int i = 0;
+    if (step == 1 || step == 0) {
+        IN_FOURS for (; i + LANES <= length; i += LANES) {
+            store(to + i, step ? load(from + i) : broadcast(from));
+            WHOLE_LOOP;
+        }
+    }
+    IN_FOURS for (; i < length; i++) to[i] = from[i * step];
+}
+
 /* Each run is a place, a step and a count. */
 static NOINLINE void gather(float *to, const float *memory, const int *runs, int count) {
-    for (; count--; to += runs[2], runs += 3) {
-        const float *from = at(memory, runs[0]);
-        const int step = runs[1], length = runs[2];
-        int i = 0;
-        if (step == 1 && length == WIDEST) { /* most of an FFT's runs */
-            UNROLLED for (; i < WIDEST; i += LANES) store(to + i, load(from + i));
-            continue;
-        }
-        if (step == 1)
-            for (; i + LANES <= length; i += LANES) store(to + i, load(from + i));
-        else if (step == 0)
-            for (; i + LANES <= length; i += LANES) store(to + i, broadcast(from));
-        for (; i < length; i++) to[i] = from[i * step];
-    }
+    for (; count--; to += runs[2], runs += 3) copy_run(to, at(memory, runs[0]), runs[1], runs[2]);
 }
 
 /* From 0 to `last`, whatever the float holds. */
@@ -30,16 +29,16 @@ INLINE int index_at(const float *memory, int place, int last) {
 }
 
 INLINE void window(float *to, const float *memory, int row, int start, int last, int size) {
-    memcpy(to, at(memory, row) + index_at(memory, start, last), (size_t)size * sizeof *to);
+    copy_run(to, at(memory, row) + index_at(memory, start, last), 1, size);
 }
 
 INLINE void update(float *to, const float *memory, int row, int values, int start, int size, int count) {
     if (to != at(memory, row)) memcpy(to, at(memory, row), (size_t)size * sizeof *to);
-    memcpy(to + index_at(memory, start, size - count), at(memory, values), (size_t)count * sizeof *to);
+    copy_run(to + index_at(memory, start, size - count), at(memory, values), 1, count);
 }
 
 INLINE void choice(float *to, const float *memory, const int *rows, int which, int last, int size) {
-    memcpy(to, at(memory, rows[index_at(memory, which, last)]), (size_t)size * sizeof *to);
+    copy_run(to, at(memory, rows[index_at(memory, which, last)]), 1, size);
 }
 
 /* Each copy is a place, an offset into `to`, and a count. */
@@ -89,6 +88,9 @@ INLINE void running_sum(float *sum, vec x, int i, int size) {
             const float *row = at(memory, rows[r]);                                           \
             vec total = splat(neutral);                                                       \
             int i = 0;                                                                        \
+            for (; i + 4 * LANES <= size; i += 4 * LANES) /* four chains wait less than one */ \
+                total = v_##op(v_##op(v_##op(load(row + i), load(row + i + LANES)),           \
+                    v_##op(load(row + i + 2 * LANES), load(row + i + 3 * LANES))), total);    \
             for (; i + LANES <= size; i += LANES) total = v_##op(load(row + i), total);       \
             if (i < size) total = v_##op(first_lanes(load(row + i), size - i, neutral), total); \
             FOLD(total, FOLD_##op, to[r]);                                                    \

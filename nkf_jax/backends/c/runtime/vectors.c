@@ -29,6 +29,7 @@
 #define UNROLLED
 #define NOT_UNROLLED
 #define IN_PAIRS
+#define IN_FOURS
 #define WHOLE_LOOP
 #define USUALLY(x) (x)
 typedef float vec;
@@ -53,15 +54,21 @@ INLINE vec v_smaller(vec a, vec b) { return a < b ? a : b; }
 #define UNROLLED _Pragma("unroll")
 #define NOT_UNROLLED _Pragma("nounroll")
 #define IN_PAIRS NOT_UNROLLED /* pairs are slower in WebAssembly */
+#define IN_FOURS _Pragma("unroll 4")
 #else
 #define UNROLLED _Pragma("GCC unroll 16")
 #define NOT_UNROLLED _Pragma("GCC unroll 1")
 #define IN_PAIRS _Pragma("GCC unroll 2")
+#define IN_FOURS _Pragma("GCC unroll 4")
 #endif
 /* Stops a compiler from taking a short loop's copies out of it, as calls of memcpy. */
 #define WHOLE_LOOP __asm__ volatile("")
 #define USUALLY(x) __builtin_expect(x, 1)
+#ifdef __OPTIMIZE__
 #define INLINE static inline __attribute__((always_inline, unused))
+#else /* a debug build would give every inlined copy stack space of its own */
+#define INLINE static inline __attribute__((unused))
+#endif
 #define NOINLINE __attribute__((noinline, unused))
 typedef float vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t ivec __attribute__((vector_size(4 * LANES)));

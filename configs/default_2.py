@@ -1,12 +1,12 @@
-"""The third generation, with the recipe of the `default-3` weights. It starts from the second.
+"""The second generation, with the recipe of the `default-2` weights.
 
-    python -m experiments.train --config configs/default_3.py \
-        --config.data.speech=SPEECH --config.data.voices=VOICES \
-        --config.data.device.measured_rooms=ROOMS --config.data.device.sounds=SOUNDS \
+    python -m experiments.train --config configs/default_2.py \
+        --config.data.speech=data/LibriSpeech/train-clean-100 --config.data.voices=VOICES \
+        --config.data.device.measured_rooms=ROOMS \
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
-About an hour on one core. All folders but the first are optional; docs/model-card.md says what the
-shipped weights used, and their validation ERLE.
+About two hours on one core, to a validation ERLE of about 20 dB. The last four folders are
+optional; docs/model-card.md says what the shipped weights used.
 """
 
 from ml_collections import ConfigDict
@@ -16,13 +16,10 @@ from configs import base
 
 def get_config() -> ConfigDict:
     return base.training(
-        steps=6000,
-        init_from="default-2",
-        # So that an override of the sizes still trains.
-        init_strict=False,
+        steps=12000,
         model={
             "filter": "learned_kalman",
-            "generation": 3,
+            "generation": 2,
             "window": 1024,
             "hop": 256,
             "taps": 5,
@@ -36,15 +33,16 @@ def get_config() -> ConfigDict:
             "spectrum_hidden": 64,
         },
         after_training={"masking_threshold": 0.6, "lenience": 0.1},
-        data=base.everyday_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 0, "every": 6}},
-        # Users' overrides count on four stages.
+        data=base.live_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 3000, "every": 8}},
+        # Short scenes teach convergence, but a call is mostly what follows it. Users' overrides
+        # count on four stages.
         curriculum={
-            "start": (0, 1500, 3000, 4500),
-            "seconds": (8.0, 8.0, 8.0, 8.0),
+            "start": (0, 1500, 7000, 11000),
+            "seconds": (4.0, 8.0, 8.0, 12.0),
             "scenes": (12, 12, 12, 12),
-            "bins": (64, 64, 64, 64),
+            "bins": (32, 48, 48, 48),
             "loss_power": (0.3, 0.3, 0.3, 0.3),
-            "headset_share": (0.04, 0.07, 0.07, 0.1),
+            "headset_share": (0.02, 0.07, 0.07, 0.1),
         },
         loss={
             "segment_frames": 4,
@@ -58,9 +56,9 @@ def get_config() -> ConfigDict:
         },
         optimizer={
             "name": "muon",
-            "learning_rate": 0.003,
+            "learning_rate": 0.005,
             "warmup_steps": 100,
-            "decay_steps": 6000,
+            "decay_steps": 12000,
             "final_share": 0.01,
             "clip_norm": 0.1,
             "state_gradient_limit": 0.0,
@@ -69,5 +67,5 @@ def get_config() -> ConfigDict:
             "updates_per_step": 4,
             "average_steps": 100,
         },
-        validation={"every": 500, "scenes": 48, "seconds": 8.0, "headset": False},
+        validation={"every": 500, "scenes": 64, "seconds": 8.0, "headset": False},
     )

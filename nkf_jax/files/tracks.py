@@ -1,0 +1,47 @@
+"""One audio track of a file, whichever library reads it."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import soxr
+
+from nkf_jax.files.samples import Block
+
+Picture = Callable[[], contextlib.AbstractContextManager[Any]]
+"""Opens the file again, as a PyAV container."""
+
+
+class Track(NamedTuple):
+    sample_rate: int
+    channels: int
+    subtype: str
+    frames: int
+    """An estimate."""
+    blocks: Iterator[Block]
+    picture: Picture | None = None
+    """Only for a video."""
+    warnings: tuple[str, ...] = ()
+
+
+def resampled(blocks: Iterable[Block], rate: int, new_rate: int, channels: int) -> Iterator[Block]:
+    if rate == new_rate:
+        yield from blocks
+        return
+    resampler = soxr.ResampleStream(rate, new_rate, channels)
+    yield from map(resampler.resample_chunk, blocks)
+    yield resampler.resample_chunk(np.zeros((0, channels), np.float32), last=True)
+
+
+def with_channels(block: Block, count: int) -> Block:
+    """As it is if it has so many, and otherwise its mix-down in each."""
+    return block if block.shape[1] == count else block.mean(axis=1, keepdims=True).repeat(count, 1)
+
+
+def conformed(pieces: Iterable[tuple[int, Block]], rate: int, channels: int) -> Iterator[Block]:
+    """Each piece has a rate of its own. Joined files may differ in that and in channels."""
+    for own_rate, run in itertools.groupby(pieces, lambda piece: piece[0]):
+        blocks = (with_channels(block, channels) for _, block in run)
+        yield from resampled(blocks, own_rate, rate, channels)
