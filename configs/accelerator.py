@@ -1,4 +1,4 @@
-"""The default model with a batch sized for a GPU or a TPU host: all bins of 64 scenes.
+"""From random weights, with a batch sized for a GPU or a TPU host: all bins of 64 scenes.
 
     python -m experiments.train --config configs/accelerator.py \
         --config.data.speech=data/LibriSpeech/train-clean-100
@@ -9,11 +9,11 @@ about 6 GB, shared among the devices; their number must divide 64.
 
 from ml_collections import ConfigDict
 
-from configs import default
+from configs import default_2
 
 
 def get_config() -> ConfigDict:
-    config = default.get_config()
+    config = default_2.get_config()
     config.steps = config.optimizer.decay_steps = 40000
     config.curriculum.update(
         start=(0,),

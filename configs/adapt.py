@@ -22,15 +22,17 @@ def get_config(model: str = "default") -> ConfigDict:
     config.after_training = {key: settings.pop(key) for key in untrained if key in settings}
     config.model = settings
     config.update(
-        init_from=model, init_strict=True, backend="auto", steps=800, checkpoint_every=200
+        init_from=model, init_strict=True, backend="auto", steps=640, checkpoint_every=320
     )
-    # Simulated scenes are the other half, or the model would forget every other device.
-    config.data.recorded.share = 0.5
-    config.data.update(reuse=4, pool=8)
+    # The other scenes are simulated, or the model would forget every other device.
+    config.data.recorded.share = 0.8
+    config.data.update(reuse=6, pool=8)
+    if "stereo" in config.data:
+        config.data.stereo.every = 0
     second = min(1, len(config.curriculum.start) - 1)
     config.curriculum = {key: (x[second],) for key, x in config.curriculum.items()} | {
         "start": (0,)
     }
-    config.optimizer.update(learning_rate=1.5e-3, warmup_steps=20, decay_steps=config.steps)
-    config.validation.update(every=200, scenes=16)
+    config.optimizer.update(learning_rate=2e-3, warmup_steps=20, decay_steps=config.steps)
+    config.validation.update(every=640, scenes=8, keeps="last")
     return config

@@ -179,7 +179,7 @@ def noisy_scenes(canceller: str) -> dict[str, Any]:
         "kinds": {
             "steady": 1.0,
             "ambience": 1.6,
-            "sounds": 4.5,
+            "sounds": 6.0,
             "babble": 1.3,
             "fan": 0.6,
             "hum": 0.3,

@@ -14,13 +14,14 @@ from configs import default, paper
 def get_config() -> ConfigDict:
     return ConfigDict(
         {
-            "parts": ("speed", "startup", "training"),
-            "models": ("default", "realtime", "default-3", "paper"),
-            "peers": ("aec3", "speex"),
+            "parts": ("speed", "ways", "startup", "training"),
+            "models": ("default", "realtime", "denoise:default", "default-2"),
+            "wide_models": ("default", "realtime"),
+            "peers": ("aec3", "webrtc", "speex"),
             "command_models": ("default", "realtime", "paper"),
             "seconds": 20.0,
             "rounds": 7,
-            "streams": 16,
+            "streams": 200,
             "speech": "",
             "training": {"paper": paper.get_config(), "default": default.get_config()},
         }

@@ -1,4 +1,4 @@
-"""The recipe of the shipped `default` weights, which starts from those of configs/default_2.py.
+"""The recipe of the shipped `default` weights: the third generation, starting from the second.
 
     python -m experiments.train --config configs/default.py \
         --config.data.speech=SPEECH --config.data.voices=VOICES \
@@ -69,5 +69,6 @@ def get_config() -> ConfigDict:
             "updates_per_step": 4,
             "average_steps": 100,
         },
-        validation={"every": 800, "scenes": 48, "seconds": 8.0, "headset": False},
+        # A few scenes rule the validation loss, which then tells little of two late checkpoints.
+        validation={"every": 800, "scenes": 48, "seconds": 8.0, "headset": False, "keeps": "last"},
     )

@@ -1,8 +1,8 @@
-"""The recipe of the shipped `realtime` weights, which starts from those of configs/realtime_2.py.
+"""The third generation at 20 ms. It starts from `realtime-2`; configs/realtime_final.py ends it.
 
     python -m experiments.train --config configs/realtime.py
 
-It has the design of `default` at 20 ms of latency, and takes the data flags of configs/default.py.
+It takes the data flags of configs/default.py.
 About half an hour on one core.
 """
 

@@ -6,7 +6,7 @@ from absl import flags
 from ml_collections import ConfigDict
 
 from experiments.launch import launch
-from nkf_jax.backends.export import export
+from nkf_jax.backends.export import Wanted, export
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import check_rate
 from nkf_jax.training.loop import train
@@ -17,7 +17,7 @@ def adapt(config: ConfigDict, workdir: Path) -> None:
         raise InputError("--config.data.recorded.folder is required: the device's recordings")
     rate = check_rate(sample_rate.value, "--sample_rate")
     train(config, workdir)
-    export(str(workdir), "c", workdir / "c", rate, ref_channels=1, suppress=True)
+    export("c", workdir / "c", Wanted([str(workdir)], [rate]))
     print(f"weights: {workdir / 'weights.npz'}\nC: {workdir / 'c'}")
 
 

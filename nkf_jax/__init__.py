@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from nkf_jax.canceller import Stream, cancel
 from nkf_jax.filters.registry import register
+from nkf_jax.weights.find import built_in
 
 if TYPE_CHECKING:
     from nkf_jax.data.scenes import Scene
@@ -23,10 +24,16 @@ _ON_FIRST_USE = {"load": "nkf_jax.functional", "Scene": "nkf_jax.data.scenes"}
 """Cancelling with cached code needs neither JAX nor SciPy."""
 
 
+def _research_module(name: str) -> Any:
+    if built_in():
+        raise ImportError("nkf-jax-runtime only cancels: install nkf-jax to load and train models")
+    return importlib.import_module(name)
+
+
 def __getattr__(name: str) -> Any:
     if name not in _ON_FIRST_USE:
         raise AttributeError(f"module 'nkf_jax' has no attribute {name!r}")
-    return getattr(importlib.import_module(_ON_FIRST_USE[name]), name)
+    return getattr(_research_module(_ON_FIRST_USE[name]), name)
 
 
 def __dir__() -> list[str]:
@@ -49,7 +56,7 @@ def train(
     Raises:
         ValueError: For a bad config, or a workdir that holds a different one.
     """
-    from nkf_jax.training import loop
+    loop = _research_module("nkf_jax.training.loop")
     from nkf_jax.training.recipes import as_config
 
     loop.train(as_config(config), Path(workdir), scenes)

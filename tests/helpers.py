@@ -23,7 +23,7 @@ RELEASED = DATA / "released" / "nkf_epoch70.pt"
 MODELS = (
     "default",
     "realtime",
-    "default-3",
+    "default-2",
     "default-1",
     "paper",
     "meta-af",

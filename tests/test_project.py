@@ -25,7 +25,7 @@ from nkf_jax.weights.load import load_model
 from tests.helpers import FIXTURES, ROOT, curve, run, scene
 
 LAYERS = (
-    "cli", "evaluation", "training", "canceller", "backends", "data", "functional",
+    "cli", "integrations", "evaluation", "training", "canceller", "backends", "data", "functional",
     "weights", "pipeline",
     "filters", "networks", "dsp", "files",
 )  # fmt: skip
@@ -42,8 +42,12 @@ def test_the_public_names():
         "train",
     ]
     options = ["sample_rate", "model", "delay", "suppress", "backend"]
-    assert list(inspect.signature(nkf_jax.cancel).parameters) == ["ref", "mic", *options]
-    assert list(inspect.signature(nkf_jax.Stream).parameters) == [*options, "ref_channels"]
+    assert list(inspect.signature(nkf_jax.cancel).parameters) == ["ref", "mic", *options, "denoise"]
+    assert list(inspect.signature(nkf_jax.Stream).parameters) == [
+        *options,
+        "ref_channels",
+        "denoise",
+    ]
     public = {name for name in dir(nkf_jax.Stream) if not name.startswith("_")}
     assert public == {
         "process",

@@ -1,19 +1,19 @@
-"""Short runs of the default model, each with one choice undone.
+"""Short runs of the second generation, from random weights, each with one choice undone.
 
     python -m experiments.sweep --config configs/sweeps/ablation.py \
         --config.base.data.speech=data/LibriSpeech/train-clean-100
 
-Add the other folders of configs/default.py, under `base`. configs/ablation.py
+Add the other folders of configs/default_2.py, under `base`. configs/ablation.py
 then scores the trials.
 """
 
 from ml_collections import ConfigDict
 
-from configs import default
+from configs import default_2
 
 
 def get_config() -> ConfigDict:
-    base = default.get_config()
+    base = default_2.get_config()
     base.steps = base.optimizer.decay_steps = base.validation.every = 700
     base.validation.scenes = 4
     base.curriculum.update(

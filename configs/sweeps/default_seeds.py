@@ -1,18 +1,18 @@
-"""The first 2,500 steps of configs/default.py, from four seeds.
+"""The first 2,500 steps of configs/default_2.py, from four seeds.
 
     python -m experiments.sweep --config configs/sweeps/default_seeds.py \
         --config.base.data.speech=data/LibriSpeech/train-clean-100
 
-Add the other folders of configs/default.py, under `base`. About 70 minutes on one core;
+Add the other folders of configs/default_2.py, under `base`. About 70 minutes on one core;
 docs/model-card.md has the result.
 """
 
 from ml_collections import ConfigDict
 
-from configs import default
+from configs import default_2
 
 
 def get_config() -> ConfigDict:
-    base = default.get_config()
+    base = default_2.get_config()
     base.steps = 2500
     return ConfigDict({"base": base, "seeds": (0, 1, 2, 3)})

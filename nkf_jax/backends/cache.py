@@ -1,4 +1,4 @@
-"""A folder for compiled code, which only its owner can write to. Without one, nothing is kept."""
+"""A folder for compiled code, which only this user or root can write to."""
 
 import contextlib
 import functools
@@ -9,23 +9,36 @@ import re
 import sys
 from pathlib import Path
 
-from nkf_jax.errors import InputError
+from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.storage import atomic_path
 
 _DIGEST = 32
 _MOST_ENTRIES = 200
 
 
-def cache_folder() -> Path | None:
-    with contextlib.suppress(OSError, RuntimeError):
+def _chosen_folder() -> tuple[Path | None, str | None]:
+    """The folder, or else why it is refused."""
+    try:
         chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         folder = Path(chosen or Path.home() / ".cache", "nkf-jax")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # Root builds an image's cache for the user who will run it.
+        is_root = sys.platform != "win32" and os.getuid() == 0
+        folder.mkdir(mode=0o755 if is_root else 0o700, parents=True, exist_ok=True)
         status = folder.stat()
-        # The cache holds machine code, so nobody else may be able to write there.
-        if sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
-            return folder
-    return None
+    except (OSError, RuntimeError) as error:
+        return None, f"there is no cache folder ({first_line(error)})"
+    # The cache holds machine code, so nobody else may be able to write there.
+    if sys.platform != "win32" and status.st_uid not in (0, os.getuid()):
+        return None, f"the cache {folder} is not used, as another user owns it"
+    if sys.platform != "win32" and status.st_mode & 0o022:
+        return None, f"the cache {folder} is not used, as others can write to it"
+    if not os.access(folder, os.R_OK | os.X_OK):
+        return None, f"the cache {folder} cannot be read by this user"
+    return folder, None
+
+
+def cache_folder() -> Path | None:
+    return _chosen_folder()[0]
 
 
 @functools.cache
@@ -49,9 +62,25 @@ def package_digest() -> str:
     return digest.hexdigest()
 
 
-def entry_path(*key: object) -> Path | None:
-    folder = cache_folder()
-    return folder and folder / hashlib.sha256(repr((key, _machine())).encode()).hexdigest()
+def entry_path(key: object, is_portable: bool = False) -> Path | None:
+    """Its name says first what it is, and then for which processor."""
+    machine = f"{sys.platform} {platform.machine()}" if is_portable else _machine()
+    name = "".join(hashlib.sha256(repr(x).encode()).hexdigest()[:_DIGEST] for x in (key, machine))
+    return (folder := cache_folder()) and folder / name
+
+
+def why_unused(path: Path | None) -> str | None:
+    """Why the cache has nothing at `path`, unless that was simply never built."""
+    if path is None:
+        return _chosen_folder()[1]
+    if path.exists() and not os.access(path, os.R_OK):
+        return f"the cached code in {path.parent} cannot be read by this user"
+    if not path.exists() and any(path.parent.glob(f"{path.name[:_DIGEST]}*")):
+        return (
+            f"the cached code in {path.parent} is for another processor "
+            '(NKF_CFLAGS="-O2 -mavx2 -mfma" suits most)'
+        )
+    return None
 
 
 def _seal(path: Path, data: bytes) -> bytes:

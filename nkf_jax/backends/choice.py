@@ -10,6 +10,8 @@ from typing import NamedTuple
 from nkf_jax.backends.c import library
 from nkf_jax.backends.errors import BuildError
 from nkf_jax.backends.program import Compiled, Job, Request
+from nkf_jax.errors import InputError
+from nkf_jax.weights.find import built_in
 
 BACKENDS = ("auto", "native", "jax")
 _MOST_KEPT = 128
@@ -60,6 +62,8 @@ def _program(compile_: Callable[[Job], Compiled], request: Request, tracks: bool
 
 def make_program(request: Request, backend: str, tracks: bool) -> Program:
     """Everything is compiled before this returns."""
+    if backend == "jax" and built_in():
+        raise InputError('backend: nkf-jax-runtime has no JAX: use "auto", or install nkf-jax')
     if backend == "native" or (backend == "auto" and request not in _not_native):
         try:
             return _program(library.compile_stage, request, tracks)

@@ -2,6 +2,7 @@
 
 import ctypes
 import dataclasses
+import hashlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -60,6 +61,13 @@ class Request(NamedTuple):
 Job = Request | Sizes
 """A request stands for its `clean` stage, and sizes for their `track` stage: see
 `nkf_jax.pipeline.stages`."""
+
+
+def identity(job: Job) -> tuple:
+    """All that its code depends on, but for this package."""
+    if isinstance(job, Sizes):
+        return tuple(job)
+    return hashlib.sha256(job.file.data or job.file.name.encode()).hexdigest(), *job[1:]
 
 
 def stage_name(job: Job) -> str:

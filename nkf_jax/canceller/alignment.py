@@ -45,6 +45,9 @@ class Findings:
             each = DelayEstimate(*estimates.T)
             arrivals = each.arrival[each.moved * each.found > 0] + offset
             self.delays_ms.extend((1000 * arrivals / sample_rate).tolist())
+        if self.own_voice and 0.0 in self.delays_ms:
+            # Until a mix is known for what it is, it looks like an echo with no delay.
+            self.delays_ms.remove(0.0)
 
 
 def track(run: Running, sizes: Sizes, signals: Rows) -> Estimates:

@@ -14,7 +14,7 @@ from nkf_jax.files.samples import Block
 from nkf_jax.pipeline.controls import MARGIN_SECONDS, DelayEstimate
 
 _HEARD_SECONDS = 0.6
-_SOONEST_SECONDS, _SELDOM_SECONDS = 0.3, 4.0
+_SOONEST_SECONDS, _SELDOM_SECONDS = 0.3, 3.0
 """Between searches. A headset has no echo to find, so they become ever rarer."""
 _QUICK_TRIES = 8
 _NEAR_SECONDS, _FAR_SECONDS = 3.5, KEPT_SECONDS - 2
@@ -48,7 +48,10 @@ class PlaceFinder:
         if playback.paused or playback.idle > _FAR_SECONDS * self._rate:
             return
         self._tries += 1 if self._tries < 40 else -3
-        reach = round((_NEAR_SECONDS if self._tries % 4 else _FAR_SECONDS) * self._rate)
+        # A player that stalled is as far behind as its echo has been away.
+        stalled = estimate.unheard_seconds * estimate.found
+        near = max(_NEAR_SECONDS, (stalled + _HEARD_SECONDS) * (stalled < _FAR_SECONDS))
+        reach = round((near if self._tries % 4 else _FAR_SECONDS) * self._rate)
         mic = np.concatenate(self._heard)[-round(_HEARD_SECONDS * self._rate) :, 0]
         played, present = playback.around(reach + len(mic), reach)
         # The lags are counted as if the queue had gone on through any silence that it made up.

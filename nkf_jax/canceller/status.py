@@ -26,7 +26,7 @@ class Status(NamedTuple):
 def describe(
     estimate: DelayEstimate | float, meters: Sequence[float], sample_rate: int, queued: float = 0.0
 ) -> Status:
-    """In place of an estimate, a fixed delay in milliseconds. `runtime/export.c` does the same."""
+    """In place of an estimate, a fixed delay in milliseconds. `export.c` does the same."""
     removed, voice = Meters(*meters)
     if not isinstance(estimate, DelayEstimate):
         return Status(removed > _REMOVED_AT_A_FIXED_DELAY_DB, estimate, 0.0, removed, voice, queued)

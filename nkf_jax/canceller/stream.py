@@ -157,6 +157,10 @@ class Stream:
         self.reset()
         return arguments.to_pcm(tail) if as_bytes else tail
 
+    def _skip(self, seconds: float) -> None:
+        """For the integrations, which know when the player has gone on without the microphone."""
+        self._playback.seek(round(seconds * self._program.clean.sizes.sample_rate))
+
     def _reference(self, chunk: Any) -> Block:
         """With as many channels as the model takes."""
         ref = arguments.columns(arguments.chunk_samples(chunk, "ref_chunk", self._ref_channels))

@@ -46,10 +46,11 @@ def _delay(text: str) -> str | float:
         return text
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def _add_model(parser: argparse.ArgumentParser, action: str = "store") -> None:
     parser.add_argument(
         "--model",
-        default="default",
+        action=action,
+        default="default" if action == "store" else None,
         help=f"{NAMES}, a training workdir, or a weights file",
     )
     parser.add_argument(
@@ -118,14 +119,27 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_signals(stream)
 
-    export = command("export", "write a model as ONNX, C or WebAssembly", _export)
+    export = command("export", "write a model for use without JAX", _export)
     export.add_argument(
-        "--format", choices=("onnx", "c", "wasm"), default="onnx", help="default: onnx"
+        "--format",
+        choices=("onnx", "c", "wasm", "wheel", "pipewire"),
+        default="onnx",
+        help="default: onnx",
     )
-    export.add_argument("--ref-channels", type=int, default=1, help="loudspeakers; default: 1")
+    export.add_argument(
+        "--ref-channels", type=int, help="loudspeakers; default: 1, or 2 for pipewire"
+    )
     export.add_argument("-o", "--output", type=Path, required=True, help="FILE.onnx, or a folder")
-    export.add_argument("--sample-rate", type=int, default=16000, help="default: 16000")
-    _add_model(export)
+    export.add_argument(
+        "--sample-rate",
+        type=int,
+        action="append",
+        default=[],
+        help="default: 16000, or 48000 for pipewire. For a wheel, it and --model may be repeated",
+    )
+    export.add_argument("--prefix", metavar="NAME", help="for c: in place of nkf, in every name")
+    export.add_argument("--machine", help="for wheel: x86_64 or aarch64; default: this one's")
+    _add_model(export, "append")
 
     download = command("download", "download and unpack a LibriSpeech fold", _download)
     download.add_argument("fold", help="such as dev-clean or train-clean-100")
@@ -184,11 +198,18 @@ def _stream(args: argparse.Namespace) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    from nkf_jax.backends.export import export
+    from nkf_jax.backends.export import Wanted, export
 
-    rate = check_rate(args.sample_rate, "--sample-rate")
-    limit = denoising_limit(args.denoise, "--denoise")
-    export(args.model, args.format, args.output, rate, args.ref_channels, args.suppress, limit)
+    wanted = Wanted(
+        args.model or ["default"],
+        [check_rate(rate, "--sample-rate") for rate in args.sample_rate],
+        args.ref_channels,
+        args.suppress,
+        denoising_limit(args.denoise, "--denoise"),
+        args.prefix,
+        args.machine,
+    )
+    export(args.format, args.output, wanted)
 
 
 def _download(args: argparse.Namespace) -> None:

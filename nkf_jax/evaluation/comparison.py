@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nkf_jax.data.example import demo_scene
+from nkf_jax.data.example import timed_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.evaluation.benchmark.timing import timed
 from nkf_jax.evaluation.metrics import LABELS
@@ -29,7 +29,7 @@ def _real_time_factors(results: Results) -> list[float]:
 
     The scene is the benchmark's: a peer's time depends on the signals.
     """
-    test_set, scene = results.test_sets[0], demo_scene(_TIMED_SECONDS)
+    test_set, scene = results.test_sets[0], timed_scene(_TIMED_SECONDS)
     case, clip = test_set.cases[0], Clip(scene.ref, scene.mic)
     runs = [functools.partial(system.run, test_set, [case], [clip]) for system in results.systems]
     idle = [

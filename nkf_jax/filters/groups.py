@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -85,7 +84,8 @@ class Groups(NamedTuple):
 
     def to_bins(self, tree: Any) -> Any:
         def of_zone(x: Any, start: int, zone: Zone) -> Any:
-            return jnp.concatenate([x[..., start : start + zone.count]] * zone.size, axis=-1)
+            copies = [x[..., start : start + zone.count]] * zone.size
+            return x.__array_namespace__().concat(copies, axis=-1)
 
         return self._by_zone(tree, [zone.count for zone in self.zones], of_zone)
 

@@ -39,6 +39,7 @@ class Takes(NamedTuple):
     """Whether a constant in the microphone is to be taken away first."""
     rest_after_seconds: float = 0.0
     """Of silence in the reference, after which it is not run. 0 is never."""
+    notices_loudspeaker_mute: bool = False
 
 
 class Cues(NamedTuple):
@@ -66,8 +67,10 @@ class Frame(NamedTuple, Generic[Sound]):
     """Training shows a filter few bins, so it passes what `Filter.survey` made of them all."""
     resting: Bool[Array, ""] | None = None
     """Whether the reference has been silent for so long that there is no echo to cancel."""
+    passing: Bool[Array, ""] | None = None
+    """Whether the loudspeaker is muted, so that the filter only learns."""
     restart: Bool[Array, ""] | None = None
-    """The guard's word that the state is to be dropped. A filter itself sees neither of these."""
+    """The guard's word to drop the state. A filter itself sees none of these three."""
 
 
 class Internals(NamedTuple):

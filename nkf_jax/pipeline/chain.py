@@ -10,11 +10,13 @@ from jaxtyping import Array
 from nkf_jax.errors import InputError
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import DENOISER, ModelConfig, call_build, make_filter
-from nkf_jax.filters.protocol import Filter, Frame, Output, Params
+from nkf_jax.filters.protocol import Filter, Frame, Output, Params, choose
 from nkf_jax.pipeline.guard import guarded, restartable
 
 
-def _able_to_rest(filter_: Filter, layout: Layout) -> Filter:
+def _bypassed(filter_: Filter, layout: Layout) -> Filter:
+    """Where there is no echo to remove, the microphone passes."""
+
     def step(params: Params, state: Any, frame: Frame) -> tuple[Any, Output]:
         def work(state: Any) -> tuple[Any, Output]:
             return filter_.step(params, state, frame)
@@ -24,8 +26,14 @@ def _able_to_rest(filter_: Filter, layout: Layout) -> Filter:
             return state, Output(frame.mic, frame.mic, seen and seen.idle(frame.mic))
 
         if frame.resting is None or frame.restart is None:
-            return work(state)
-        return lax.cond(frame.resting & ~frame.restart, rest, work, state)
+            state, output = work(state)
+        else:
+            state, output = lax.cond(frame.resting & ~frame.restart, rest, work, state)
+        if frame.passing is None:
+            return state, output
+        return state, output._replace(
+            suppressed=choose(frame.passing, frame.mic, output.suppressed)
+        )
 
     return filter_._replace(step=step)
 
@@ -47,7 +55,7 @@ def _denoised(filter_: Filter, denoiser: Filter, suppress: bool) -> Filter:
 
 
 def make_chain(config: ModelConfig, layout: Layout, suppress: bool) -> Filter:
-    filter_ = _able_to_rest(restartable(make_filter(config, layout)), layout)
+    filter_ = _bypassed(restartable(make_filter(config, layout)), layout)
     if DENOISER not in config:
         return guarded(filter_, layout, suppress)
     if not (layout.bins and isinstance(settings := config[DENOISER], Mapping)):

@@ -40,7 +40,7 @@ def restartable(filter_: Filter) -> Filter:
     def step(params: Params, state: Any, frame: Frame) -> tuple[Any, Any]:
         assert frame.restart is not None
         state = choose(frame.restart, filter_.init(), state)
-        return filter_.step(params, state, frame._replace(restart=None, resting=None))
+        return filter_.step(params, state, frame._replace(restart=None, resting=None, passing=None))
 
     return filter_._replace(step=step)
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp import stft
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import ModelConfig, takes
 from nkf_jax.filters.protocol import Cues, Filter, Frame, Internals, Params, scan
-from nkf_jax.pipeline import copy_gate, inputs, meters
+from nkf_jax.pipeline import copy_gate, inputs, loudspeaker_mute, meters
 from nkf_jax.pipeline.chain import make_chain
 from nkf_jax.pipeline.controls import Meters
 from nkf_jax.pipeline.guard import Cleaned, GuardState
@@ -35,6 +35,7 @@ class Hop(NamedTuple):
     """Samples from the hop's start to the signal's end, or any number past the hop."""
     cues: Cues | None = None
     copy: Copy | None = None
+    echo_heard: Bool[Array, ""] | None = None
 
 
 class Result(NamedTuple):
@@ -55,6 +56,7 @@ class HopState(NamedTuple):
     offset: inputs.Offset
     mic_recent: Float[Array, "*bins"]
     rest: Rest
+    loudspeaker: loudspeaker_mute.State
     guard: GuardState
     meters: meters.State
 
@@ -84,9 +86,8 @@ def hop_by_hop(
         empty, zero = jnp.zeros(layout.lag), jnp.zeros(())
         histories = jnp.zeros((layout.ref_channels, layout.lag)), empty, empty
         recent = jnp.zeros(layout.bins or ())
-        return HopState(
-            *histories, inputs.no_offset(), recent, Rest(zero, zero), filter_.init(), meters.init()
-        )
+        watching = inputs.no_offset(), recent, Rest(zero, zero), loudspeaker_mute.init()
+        return HopState(*histories, *watching, filter_.init(), meters.init())
 
     def measure(state: meters.State, mic: Array, out: Array) -> tuple[meters.State, Meters]:
         # They change no sound, so they need no derivative.
@@ -117,10 +118,16 @@ def hop_by_hop(
         state, factor = without_copy(state, hop, ref.power().mean(axis=0), mic.power())
         ref = ref.scale(factor[None])
         frame = Frame(ref if layout.ref_channels > 1 else ref.at(0), mic, hop.cues)
+        before = jnp.sum(mic.at(speech).power())
+        if wants.notices_loudspeaker_mute and hop.echo_heard is not None:
+            played = jnp.sum(ref.at(np.s_[:, speech]).power())
+            muting, muted = loudspeaker_mute.step(
+                state.loudspeaker, played, before, hop.echo_heard, seconds
+            )
+            state, frame = state._replace(loudspeaker=muting), frame._replace(passing=muted)
         state, (spectrum, internals) = filtered(params, state, hop, frame)
         pending, out = stft.synthesise(state.pending, spectrum, layout.hop, hop.remaining)
-        before, after = (jnp.sum(x.at(speech).power()) for x in (mic, spectrum))
-        measuring, measured = measure(state.meters, before, after)
+        measuring, measured = measure(state.meters, before, jnp.sum(spectrum.at(speech).power()))
         state = state._replace(
             ref_history=ref_history,
             mic_history=mic_history,

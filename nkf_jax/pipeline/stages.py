@@ -57,7 +57,9 @@ def clean_stage(
         trust, signals = inputs.drop_glitches(state.trust, given.signals, layout.hop_seconds)
         line, aligned = delay_line.step(layout, state.line, signals[:-1], estimate, age)
         copy = Copy(estimate.copy_gain, (estimate.copy_lag + estimate.delay) / layout.sample_rate)
-        hop = Hop(aligned.ref, signals[-1], remaining, aligned.cues, copy)
+        is_there = (estimate.found > 0) & (estimate.unheard_seconds == 0)
+        heard = is_there | (estimate.moved + estimate.delay_uncertain > 0)
+        hop = Hop(aligned.ref, signals[-1], remaining, aligned.cues, copy, heard)
         inner, result = model.step(params, state.model, hop)
         return Cleaner(trust, line, inner), jnp.concatenate([result.out, jnp.stack(result.meters)])
 

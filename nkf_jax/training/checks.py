@@ -82,6 +82,8 @@ def check_config(config: ConfigDict) -> None:
         raise InputError("optimizer.warmup_steps must be from 0 to under optimizer.decay_steps")
     if config.backend not in ("auto", *SCANS):
         raise InputError(f"backend must be auto, native or jax, not {config.backend!r}")
+    if config.validation.keeps not in ("best", "last"):
+        raise InputError(f"validation.keeps must be best or last, not {config.validation.keeps!r}")
     find_loss(config.loss.name)
     if not 0 <= config.data.recorded.share <= 1:
         raise InputError(

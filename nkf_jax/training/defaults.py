@@ -12,7 +12,7 @@ from nkf_jax.filters.lookup import DENOISER, canonical
 
 FREE_KEYS = (
     "steps", "distributed", "backend", "after_training", "config_version", "data.workers",
-    "data.cache_megabytes",
+    "data.cache_megabytes", "validation.keeps",
 )  # fmt: skip
 """What may differ when a run resumes."""
 
@@ -37,6 +37,7 @@ _OPTIONAL = {
     "optimizer.average_steps": 0,
     "optimizer.updates_per_step": 1,
     "validation.headset": True,
+    "validation.keeps": "best",
 }
 
 

@@ -181,7 +181,8 @@ def _run(
         # The first checkpoint must have weights to export.
         if step % config.validation.every == 0 or last or (saves and not np.isfinite(best.loss)):
             record |= validate(jax.device_get(state.settled_params))
-            if record["validation_loss"] < float(best.loss):
+            to_beat = float(best.loss) if config.validation.keeps == "best" else np.inf
+            if record["validation_loss"] < to_beat:
                 loss = meshes.replicate(mesh, np.float32(record["validation_loss"]))
                 best = Best(state.step, loss, state.settled_params)
         if record and journal:

@@ -16,9 +16,9 @@ from ml_collections import ConfigDict
 from nkf_jax.errors import InputError
 
 RECIPES = (
-    "default", "realtime", "default_2", "realtime_2", "default_1", "paper", "paper_text",
-    "paper_literal", "meta_af", "accelerator", "adapt", "denoiser", "denoiser_realtime",
-    "smoke",
+    "default", "realtime", "realtime_final", "denoiser", "denoiser_realtime",
+    "default_2", "realtime_2", "default_1", "paper", "paper_text", "paper_literal", "meta_af",
+    "accelerator", "adapt", "smoke",
 )  # fmt: skip
 _PACKAGE = Path(__file__).parents[1]
 

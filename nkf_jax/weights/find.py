@@ -1,5 +1,7 @@
 """From a `model=` argument to the bytes that define it. Nothing here needs JAX."""
 
+import functools
+import json
 import numbers
 import os
 from pathlib import Path
@@ -27,6 +29,7 @@ CLASSICAL: dict[str, dict[str, Any]] = {
     "pnlms": {"filter": "pnlms", "hop": 256},
 }
 NAMES = ", ".join([*SHIPPED, *CLASSICAL])
+BUILT_IN = Path(__file__).with_name("built_in.json")
 WORKDIR_NAME = "weights.npz"
 MAX_BYTES = 1 << 26
 """Of a file, packed or unpacked: two hundred times any model here."""
@@ -40,6 +43,12 @@ class ModelFile(NamedTuple):
     """None for a filter that has no weights."""
     revision: int = 0
     """Of the registered code."""
+
+
+@functools.cache
+def built_in() -> dict[str, list[str]]:
+    """What nkf-jax-runtime has of each model. In nkf-jax itself it is empty."""
+    return json.loads(BUILT_IN.read_bytes()) if BUILT_IN.exists() else {}
 
 
 def denoising_limit(denoise: Any, name: str = "denoise") -> float:
@@ -56,13 +65,19 @@ def denoising_limit(denoise: Any, name: str = "denoise") -> float:
 def find_model(model: ModelName) -> ModelFile:
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"model must be a name or a path, not {type(model).__name__}")
+    if built_in() and model not in built_in():
+        raise InputError(
+            f"model: this nkf-jax-runtime has {', '.join(built_in())}, and not {str(model)!r}: "
+            "export a wheel with that, or install nkf-jax"
+        )
     if isinstance(model, str) and model in CLASSICAL:
         return ModelFile(model, None)
     if registered("filter", model) and model not in SHIPPED and not os.path.exists(model):
         return ModelFile(str(model), None, revision())
-    model = BY_GENERATION.get(model, model) if isinstance(model, str) else model
+    if isinstance(model, str) and not built_in():
+        model = BY_GENERATION.get(model, model)
     path = Path(model)
-    if model in SHIPPED:
+    if model in SHIPPED or built_in():
         path = Path(__file__).with_name(f"{model}.npz")
     elif model and os.path.isdir(path):
         path = path / WORKDIR_NAME

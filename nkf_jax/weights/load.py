@@ -101,10 +101,18 @@ def with_denoiser(canceller: Model, denoiser: Model) -> Model:
     return Model._make({**own, DENOISER: added} for own, added in parts)
 
 
+def _shipped_denoiser(config: ModelConfig) -> str | None:
+    return DENOISERS.get((config.get("window", 0), config["hop"]))
+
+
+def can_denoise(file: ModelFile) -> bool:
+    return DENOISER in (config := _as_stored(file).config) or bool(_shipped_denoiser(config))
+
+
 def _denoiser_for(name: str, model: Model) -> Model:
     """Its own, or else the shipped one that has its frames."""
     if DENOISER not in model.config:
-        if not (shipped := DENOISERS.get((model.config.get("window"), model.config["hop"]))):
+        if not (shipped := _shipped_denoiser(model.config)):
             raise InputError(
                 f"denoise: {name} has no denoiser, and not the frames of default or realtime"
             )

@@ -10,6 +10,7 @@ from nkf_jax.evaluation.systems import streamed
 from tests.helpers import in_room, scene
 
 
+@pytest.mark.slow
 def test_the_example_builds_without_warnings_and_equals_jax(tmp_path):
     assert (
         main(["export", "--format=c", "--model=realtime", "--ref-channels=2", "-o", str(tmp_path)])
@@ -39,9 +40,31 @@ def test_the_example_builds_without_warnings_and_equals_jax(tmp_path):
     [
         (["--model=paper", "--ref-channels=2"], "--ref-channels"),
         (["--model=best"], "unknown model"),
+        (["--prefix=a; b"], "--prefix must be"),
+        (["--format=onnx", "--prefix=a"], "only for --format c"),
+        (["--format=wheel", "--machine=mips"], "--machine must be"),
+        (["--model=pnlms", "--denoise"], "no denoiser"),
     ],
 )
 def test_a_refused_export_writes_nothing(tmp_path, capsys, flags, message):
     assert main(["export", "--format=c", *flags, "-o", str(tmp_path / "out")]) == 1
     assert message in capsys.readouterr().err
     assert not any(tmp_path.iterdir())
+
+
+def test_two_exports_with_prefixes_link_into_one_program(tmp_path):
+    for prefix, model in (("slow", "pfdkf"), ("Quick2", "pnlms")):
+        flags = f"--prefix={prefix}", f"--model={model}", f"--sample-rate={len(prefix) * 2000}"
+        assert main(["export", "--format=c", *flags, "-o", str(tmp_path)]) == 0
+    (tmp_path / "both.c").write_text("""
+        #include "slow.h"
+        #include "Quick2.h"
+        int main(void) {
+            slow_readings (*status)(const void *) = slow_status;
+            int differ = slow_state_size() != Quick2_state_size();
+            return !(status && differ && SLOW_SAMPLE_RATE == 8000 && QUICK2_SAMPLE_RATE == 12000);
+        }
+    """)
+    subprocess.run(["cc", "both.c", "slow.c", "Quick2.c", "-lm"], cwd=tmp_path, check=True)
+    subprocess.run(["cc", "-c", "example.c"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "a.out"]).returncode == 0

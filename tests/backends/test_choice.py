@@ -60,7 +60,7 @@ def test_code_is_built_once_and_again_when_damaged_or_on_another_processor(home,
 
     assert (answer(), answer(), len(builds)) == (42, 42, 1)
     (entry,) = home.iterdir()
-    assert home.stat().st_mode & 0o777 == 0o700
+    assert home.stat().st_mode & 0o777 == (0o700 if os.getuid() else 0o755)
     entry.write_bytes(entry.read_bytes()[:-900])
     assert (answer(), answer(), len(builds)) == (42, 42, 2)
     monkeypatch.setattr(cache, "_machine", lambda: "another")
@@ -75,6 +75,30 @@ def test_a_cache_that_is_a_file_or_open_to_others_is_not_used(home):
     os.chmod(home, 0o777)
     assert compiler.load_library(SOURCE).nkf_answer() == 42
     assert not any(home.iterdir())
+
+
+@pytest.mark.skipif(os.getuid() != 0, reason="only root can make a folder of another user's")
+def test_a_cache_of_root_s_serves_everyone_and_a_refusal_gives_its_true_reason(home, monkeypatch):
+    compiler.load_library(SOURCE)
+    monkeypatch.setenv("CC", "no-such-cc")
+    monkeypatch.setattr(os, "getuid", lambda: 1000)
+    assert compiler.load_library(SOURCE).nkf_answer() == 42
+    for change, reason in [
+        (lambda: monkeypatch.setattr(cache, "_machine", lambda: "other"), "another processor"),
+        (lambda: home.chmod(0o775), "others can write"),
+        (lambda: os.chown(home, 1001, -1), "another user owns"),
+    ]:
+        change()
+        with pytest.raises(BuildError, match=f"{reason}.*no-such-cc"):
+            compiler.load_library(SOURCE)
+
+
+def test_code_built_with_portable_flags_serves_another_processor(home, monkeypatch):
+    monkeypatch.setenv("NKF_CFLAGS", "-O2")
+    compiler.load_library(SOURCE)
+    monkeypatch.setenv("CC", "no-such-cc")
+    monkeypatch.setattr(cache, "_machine", lambda: "another")
+    assert compiler.load_library(SOURCE).nkf_answer() == 42
 
 
 def test_a_compiler_error_is_one_line(home):
@@ -99,6 +123,7 @@ def test_an_odd_compiler_falls_back_to_jax(home, monkeypatch, caplog, command):
     assert "running on JAX" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_build_holds_up_neither_a_stream_that_is_built_nor_a_forked_child(tmp_path):
     (tmp_path / "cc").write_text(f"""#!/bin/sh
 if mkdir {tmp_path}/first 2>/dev/null; then until [ -e {tmp_path}/go ]; do sleep 0.05; done; fi

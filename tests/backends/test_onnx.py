@@ -15,7 +15,7 @@ from tests.helpers import DATA, needs_data, run, scene
     ("model", "rate", "suppress"),
     [
         ("default", 16000, False),
-        ("realtime", 48000, True),
+        pytest.param("realtime", 48000, True, marks=pytest.mark.slow),
         ("default-1", 16000, True),
         ("tfdkf", 48000, True),
     ],
@@ -34,6 +34,15 @@ def test_the_exported_step_equals_stream(tmp_path, model, rate, suppress):
     )
 
 
+@pytest.mark.slow
+def test_the_exported_step_denoises_as_a_stream_does(tmp_path):
+    assert main(["export", "--denoise", "-o", str(tmp_path / "m.onnx")]) == 0
+    ref, mic = (np.pad(x, (0, 2000)) for x in (scene(1).ref, scene(1).mic))
+    out = onnx_cancel.cancel(onnxruntime.InferenceSession(tmp_path / "m.onnx"), ref, mic)
+    np.testing.assert_allclose(out, streamed(ref, mic, delay=0, denoise=True), atol=1e-3)
+
+
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("model", ["realtime"])
 def test_the_example_matches_stream_on_a_real_pair_without_jax(tmp_path, model):

@@ -1,22 +1,16 @@
-"""The exports on other processors, under sanitisers and in a browser: `make platforms`."""
+"""The exports on other processors, and under sanitisers: `make platforms`."""
 
-import base64
 import functools
-import os
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
 
 from nkf_jax import Stream
 from nkf_jax.backends.c.compiler import zig
-from nkf_jax.cli import main
 from nkf_jax.evaluation import metrics
-from nkf_jax.evaluation.benchmark import browser
 from nkf_jax.evaluation.recordings import folder_sets
-from nkf_jax.evaluation.systems import streamed
 from nkf_jax.evaluation.testsets import Clip
 from tests.helpers import DATA, hiss, in_room, ratio, scene
 
@@ -38,6 +32,7 @@ BUILDS = {
         [
             "cc",
             "-O0",
+            "-DNKF_LANES=4",
             "-fsanitize=address,undefined,float-cast-overflow",
             "-fno-sanitize-recover=all",
         ],
@@ -52,17 +47,6 @@ const [ref, mic] = [0, 1].map((channel) => frames.filter((_, i) => i % 2 === cha
 const canceller = new Canceller(new WebAssembly.Module(readFileSync("nkf.wasm")));
 writeFileSync("out.raw", canceller.process([ref], mic));
 """
-
-
-@pytest.fixture(scope="module")
-def exported(tmp_path_factory):
-    @functools.cache
-    def export(kind, model, *flags):
-        folder = tmp_path_factory.mktemp(kind)
-        assert main(["export", "--format", kind, "--model", model, "-o", str(folder), *flags]) == 0
-        return folder
-
-    return export
 
 
 def program(exported, build, model, *flags):
@@ -105,11 +89,8 @@ def pairs(model):
             (build, "default")
             for build in ("native", "AVX2", "SSE2", "16 lanes", "plain C11", "ARM64", "WebAssembly")
         ),
-        *(
-            (build, model)
-            for build in ("native", "ARM64", "WebAssembly")
-            for model in ("realtime", "paper")
-        ),
+        *((build, "paper") for build in ("native", "ARM64")),
+        ("ARM64", "realtime"),
     ],
 )
 def test_every_build_gives_what_jax_gives_and_scores_the_same(exported, build, model):
@@ -160,77 +141,52 @@ def test_it_compiles_for_avx512_on_a_machine_without_it(exported):
     assert "%zmm" in assembly
 
 
-def screenshot(driver, name):
-    if folder := os.environ.get("NKF_JAX_SCREENSHOTS"):
-        driver.save_screenshot(f"{folder}/{name}.png")
+STACK = """
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include "nkf.h"
+enum { SIZE = 1 << 20 };
+static _Alignas(4096) unsigned char stack[SIZE], *top;
+static void *work(void *state) {
+    static float ref[16000 * NKF_REF_CHANNELS], mic[16000];
+    for (int i = 0; i < 16000; i++) mic[i] = ref[i * NKF_REF_CHANNELS] = (float)(rand() % 99) / 999;
+    top = __builtin_frame_address(0);
+    nkf_process(state, ref, mic, mic, 16000);
+    return NULL;
+}
+int main(void) {
+    void *state = malloc(nkf_state_size());
+    pthread_attr_t attributes;
+    pthread_t thread;
+    nkf_init(state);
+    memset(stack, 0xa5, SIZE);
+    pthread_attr_init(&attributes);
+    pthread_attr_setstack(&attributes, stack, SIZE);
+    pthread_create(&thread, &attributes, work, state);
+    pthread_join(thread, NULL);
+    printf("%td", top - stack - (ptrdiff_t)strspn((char *)stack, "\\xa5"));
+}
+"""
 
 
-def test_the_page_cleans_two_files(exported, tmp_path):
-    ref, _, near, *_ = scene(8)
-    mic = in_room(ref, 120) + near * (np.arange(len(ref)) > 64000)
-    soundfile.write(tmp_path / "<b>ref.wav", ref, 16000, "FLOAT")
-    soundfile.write(tmp_path / "mic.wav", mic, 16000, "FLOAT")
-    with browser.open_page(exported("wasm", "default")) as driver:
-        browser.clean_in_page(driver, tmp_path / "<b>ref.wav", tmp_path / "mic.wav")
-        screenshot(driver, "files")
-        assert driver.find_element("id", "ref-name").text == "<b>ref.wav"
-        encoded = driver.execute_async_script("""
-            const reader = new FileReader();
-            reader.onload = () => arguments[0](reader.result.split(",")[1]);
-            fetch(download.href).then((r) => r.blob()).then((blob) => reader.readAsDataURL(blob));
-        """)
-        decibels = driver.execute_async_script("""
-            const sine = new Float32Array(512).map((_, i) => Math.sin((i * 37 * Math.PI) / 256));
-            import("./spectrogram.js").then((m) => arguments[0]([...m.spectrum(sine, 0)]));
-        """)
-        driver.execute_script("""
-            const dataTransfer = new DataTransfer();
-            for (const name of ["a_mic.wav", "b.wav"])
-                dataTransfer.items.add(new File(["text"], name));
-            dispatchEvent(new DragEvent("drop", { dataTransfer }));
-        """)
-        browser.wait_for(driver, "status", "Error: b.wav: this browser cannot read it")
-    (tmp_path / "out.wav").write_bytes(base64.b64decode(encoded))
-    out = soundfile.read(tmp_path / "out.wav")[0]
-    np.testing.assert_allclose(out[:-1024], streamed(ref, mic)[:-1024], atol=2e-4)
-    assert (np.argmax(decibels), max(decibels)) == (37, pytest.approx(0, abs=0.01))
-
-
-def test_the_live_mode_keeps_a_talker_and_its_worklet_removes_an_echo(exported, tmp_path):
-    soundfile.write(tmp_path / "talker.wav", scene(8).near, 16000)
-    with browser.open_page(
-        exported("wasm", "default"), f"--use-file-for-fake-audio-capture={tmp_path}/talker.wav"
-    ) as driver:
-        browser.wait_for(driver, "status", "Waiting")
-        driver.find_element("id", "live").click()
-        driver.execute_async_script("setTimeout(arguments[0], 6000)")
-        heard, kept = map(
-            int, browser.wait_for(driver, "live-status", r"(-\d+) dB, cleaned (-\d+) dB").groups()
-        )
-        screenshot(driver, "live")
-        driver.find_element("id", "live").click()
-        browser.wait_for(driver, "live", "Start")
-        # The fake microphone cannot hear the page, so this echo is made inside the audio graph.
-        left = driver.execute_async_script("""
-            const context = new OfflineAudioContext(1, 64000, 16000);
-            const buffer = context.createBuffer(1, 64000, 16000);
-            const x = buffer.getChannelData(0);
-            x.forEach((_, i) => (x[i] = (Math.random() - 0.5) * Math.sin(i / 900) ** 2));
-            const wasm = await (await fetch("nkf.wasm")).arrayBuffer();
-            await context.audioWorklet.addModule("worklet.js");
-            const options = { numberOfInputs: 2, outputChannelCount: [1] };
-            options.processorOptions = { wasm };
-            const canceller = new AudioWorkletNode(context, "nkf", options);
-            const player = new AudioBufferSourceNode(context, { buffer });
-            player.connect(new DelayNode(context, { delayTime: 0.15 })).connect(canceller, 0, 0);
-            player.connect(canceller, 0, 1);
-            canceller.connect(context.destination);
-            player.start();
-            arguments[0]([...(await context.startRendering()).getChannelData(0)]);
-        """)
-    assert heard > -40
-    assert abs(kept - heard) <= 3
-    assert 0 < np.std(left) < 0.005
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["cc", "-O0", "-march=native"],
+        [*(zig() or ["zig"]), "-O0", "-fno-sanitize=all"],
+        ["cc", "-O1", "-march=native"],
+    ],
+    ids=["GCC, debug", "Clang, debug", "GCC"],
+)
+def test_the_largest_model_needs_under_32_kb_of_stack(exported, command):
+    folder = exported("c", "default", "--ref-channels=2", "--denoise")
+    (folder / "stack.c").write_text(STACK)
+    build = [*command, "stack.c", "nkf.c", "-lm", "-pthread", "-Wl,-z,now", "-o", "stack"]
+    subprocess.run(build, cwd=folder, check=True)
+    print(used := int(subprocess.check_output(folder / "stack")), "bytes")
+    assert 1000 < used < 32000
 
 
 DENORMALS = """

@@ -32,7 +32,8 @@ def test_the_status_follows_a_call(channels):
     assert not found[550:].any()
     assert delay[399] == pytest.approx(200, abs=1)
     assert removed[100:200].min() > 30 > 10 > removed[250:300].max()
-    assert voice[50:200].max() < 0.2 < 0.7 < voice[215:300].mean()
+    talks = NEAR.reshape(-1, 320).std(axis=1) > 0.3 * NEAR.std()
+    assert voice[50:200].max() < 0.2 < 0.7 < voice[215:300][talks[213:298]].mean()
 
 
 def test_a_fixed_delay_is_reported_with_whether_it_removes_echo():

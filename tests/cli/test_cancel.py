@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -105,6 +106,43 @@ def test_a_recorders_file_cleans_as_its_decoded_wav_does(command, suffix):
         for name in ("out.wav", "expected.wav")
     )
     assert ours > max(expected - 0.3, 5)
+
+
+def test_channels_of_opposite_polarity_have_an_echo(command):
+    soundfile.write("mic.wav", np.c_[MIC, -MIC], 16000)
+    assert "delay: 10" in command()
+    assert erle(ECHO, soundfile.read("out.wav")[0][:, 1] + NEAR) > 10
+
+
+@needs_ffmpeg
+def test_a_video_keeps_its_picture_and_the_tracks_taken_are_named(command):
+    def ffmpeg(line):
+        return subprocess.check_output(["ffmpeg", "-v", "error", "-y", *line.split()])
+
+    ffmpeg(
+        "-i ref.wav -i mic.wav -f lavfi -i testsrc=d=4:s=64x48 -map 0 -map 0 -map 1 -map 2 a.mp4"
+    )
+    assert "--ref-channel or --mic-channel" in command(x="a.mp4", y="a.mp4", status=1)
+    log = command("--ref-channel=2", "--mic-channel=3", x="a.mp4", y="a.mp4", o="b.mp4")
+    assert all(x in log for x in ("track 2 as the reference", "track 3 as the microphone"))
+    assert len({ffmpeg(f"-i {name}.mp4 -map 0:v -c copy -f md5 -") for name in "ab"}) == 1
+    assert erle(ECHO, read_mono(Path("b.mp4"), 16000)[: len(ECHO)] - NEAR) > 5
+
+
+def test_a_closed_terminal_leaves_no_partial_file(command, tmp_path):
+    soundfile.write("long.wav", np.tile(MIC, 200), 16000)
+    files = (
+        f"-{flag}{tmp_path / name}.wav"
+        for flag, name in zip("xyo", ("ref", "long", "out"), strict=True)
+    )
+    process = start(
+        "-m", "nkf_jax", "cancel", *files, preexec_fn=lambda: signal.signal(1, signal.SIG_DFL)
+    )
+    while not any(tmp_path.glob(".*.partial")):
+        assert process.poll() is None
+    process.send_signal(signal.SIGHUP)
+    finish(process, 129)
+    assert sorted(os.listdir()) == ["long.wav", "mic.wav", "ref.wav"]
 
 
 def test_version(capsys):

@@ -1,6 +1,5 @@
 """The third generation's parts: shared networks, the treble's filter, resting and the offset."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -24,7 +23,7 @@ def test_any_sample_holds_whole_groups_whose_means_reach_their_bins(count, scene
     bins = sample_bins(np.random.default_rng(count), scenes, count, MODEL, 1.7)
     assert bins.shape == (scenes, count if 0 < count < 512 else 512)
     groups = Groups(sampled_zones(ZONES, bins.shape[1]), scenes)
-    means = groups.to_bins(groups.mean(jnp.asarray(bins.ravel(), float)))
+    means = groups.to_bins(groups.mean(np.float32(bins.ravel())))
     if all(zone.count == 0 for zone in groups.zones[1:]):
         np.testing.assert_array_equal(means, bins.ravel())
     else:
@@ -43,11 +42,11 @@ def test_a_bad_plan_is_refused(groups):
 
 
 def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
-    assert load_model("default-3").config["generation"] == 3
+    assert load_model("default").config["generation"] == 3
     ref, _, near, *_ = scene(8)
     ref[48000:96000] = 0
     mic = in_room(ref, 2) + hiss(len(ref)) + near * (abs(np.arange(len(ref)) - 80000) < 12000)
-    plain, shifted = (nkf_jax.cancel(ref, mic + x, model="default-3", delay=0) for x in (0, 0.05))
+    plain, shifted = (nkf_jax.cancel(ref, mic + x, model="default", delay=0) for x in (0, 0.05))
     np.testing.assert_allclose(plain[72000:92000], mic[72000:92000], atol=1e-6)
     for part in (slice(16000, 48000), slice(96000, 127000)):
         assert ratio(mic[part], shifted[part]) > ratio(mic[part], plain[part]) - 3 > 30
@@ -57,7 +56,7 @@ def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
 def test_the_treble_loses_its_echo_and_keeps_its_talker():
     ref, near = 0.05 * np.random.default_rng(0).standard_normal((2, 144000))
     echo, talks = 0.7 * np.roll(ref, 200), np.arange(len(ref)) > 72000
-    model = nkf_jax.load("default-3", 48000)
+    model = nkf_jax.load("default", 48000)
     out, trace = model.trace(model.params, ref, echo + near * talks)
 
     def treble(signal):

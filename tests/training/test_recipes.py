@@ -26,11 +26,30 @@ def what_matters(settings):
     return {key: x for key, x in flat.items() if not workdirs.is_free(key, FOLDERS + NO_EFFECT)}
 
 
+def is_from(provenance, recipe):
+    return what_matters(provenance["config"]) == what_matters(workdirs.plain(as_config(recipe)))
+
+
 @pytest.mark.parametrize("name", SHIPPED)
-def test_a_recipe_is_that_of_its_weights_provenance(name):
-    model, recipe = load_model(name), as_config(name)
-    assert what_matters(model.provenance["config"]) == what_matters(workdirs.plain(recipe))
-    assert model.config == exported_model(recipe)
+def test_the_recipes_are_those_of_the_weights_provenance(name):
+    chains = {
+        "default": ["default", "default_2"],
+        "realtime": ["realtime_final", "realtime", "realtime_2"],
+    }
+    stages = chains.get(name, [name])
+    link = {"provenance": load_model(name).provenance}
+    assert load_model(name).config == exported_model(as_config(stages[0]))
+    for recipe in stages:
+        assert is_from(link["provenance"], recipe)
+        link = link["provenance"].get("init_from")
+    assert link is None
+
+
+@pytest.mark.parametrize(
+    ("name", "recipe"), [("default", "denoiser"), ("realtime", "denoiser_realtime")]
+)
+def test_a_denoiser_s_recipe_is_that_of_its_provenance(name, recipe):
+    assert is_from(load_model(name, denoise=1.0).provenance["denoiser"], recipe)
 
 
 def stored(name, version):

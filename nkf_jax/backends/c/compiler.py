@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import importlib.util
+import logging
 import os
 import platform
 import shlex
@@ -14,7 +15,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from nkf_jax.backends import cache
-from nkf_jax.backends.errors import BuildError
+from nkf_jax.backends.errors import BuildError, UnsupportedError
 from nkf_jax.errors import first_line
 
 RUNTIME = Path(__file__).with_name("runtime")
@@ -36,6 +37,12 @@ def runtime_source(
 
 def zig() -> list[str] | None:
     return [sys.executable, "-m", "ziglang", "cc"] if importlib.util.find_spec("ziglang") else None
+
+
+def require_zig(kind: str) -> list[str]:
+    if (command := zig()) is None:
+        raise BuildError(f'--format {kind} needs ziglang: run pip install "nkf-jax[native]"')
+    return command
 
 
 def _compilers() -> Iterator[list[str]]:
@@ -78,7 +85,7 @@ def compile_source(command: Sequence[str], source: str, flags: Sequence[str], na
         raise BuildError(f"cannot run {command[0]}: {first_line(error)}") from error
 
 
-def _build(source: Callable[[], str], flags: Sequence[str]) -> bytes:
+def build_library(source: Callable[[], str], flags: Sequence[str]) -> bytes:
     failure = BuildError(
         'no C compiler was found: install one, or run pip install "nkf-jax[native]"'
     )
@@ -111,11 +118,20 @@ def cached_library(
 ) -> ctypes.CDLL:
     """`source` is called only if the cache has nothing for `key`."""
     flags = [*target_flags(), *flags]
-    path = cache.entry_path(key, flags)
+    path = cache.entry_path((key, flags), is_portable=not any("native" in flag for flag in flags))
     if code := cache.read_entry(path):
         with contextlib.suppress(BuildError):
             return _open(code)
-    code = _build(source, flags)
+    try:
+        code = build_library(source, flags)
+    except UnsupportedError:
+        raise
+    except BuildError as error:
+        if problem := cache.why_unused(path):
+            raise BuildError(f"{problem}, and {error}") from error
+        raise
+    if problem := cache.why_unused(path):
+        logging.getLogger("nkf_jax").warning("notice: %s", problem)
     cache.write_entry(path, code)
     return _open(code)
 

@@ -28,9 +28,9 @@ with open(sys.argv[1], "rb") as file:
 
 
 def source_here(job: Job) -> str:
-    from nkf_jax.backends.c.stage import library_source
+    from nkf_jax.backends.c.stage import generate_library
 
-    return library_source(job)
+    return generate_library(job).source
 
 
 def answer(job: Job, path: str) -> None:

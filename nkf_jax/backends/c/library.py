@@ -1,18 +1,19 @@
 """Runs a stage as native code. With the code in the cache, nothing here imports JAX."""
 
 import ctypes
-import hashlib
 import logging
 
 import numpy as np
 from jaxtyping import Float
 
+from nkf_jax.backends.c import prebuilt
 from nkf_jax.backends.c.compiler import cached_library, load_library
 from nkf_jax.backends.c.generate import source_here, stage_source
 from nkf_jax.backends.cache import package_digest
 from nkf_jax.backends.errors import BuildError
-from nkf_jax.backends.program import Compiled, Job, Request, Running, Sizes, stage_name
+from nkf_jax.backends.program import Compiled, Job, Request, Running, Sizes, identity, stage_name
 from nkf_jax.filters.registry import uses_registered
+from nkf_jax.weights.find import built_in
 
 _ALIGNMENT = 16
 """Floats."""
@@ -37,13 +38,12 @@ def _has_users_code(job: Job) -> bool:
 
 
 def _library(job: Job) -> ctypes.CDLL:
+    if built_in():
+        return prebuilt.load(job)
     if _has_users_code(job):
         # Only the generated source shows every change to a function and to what it calls.
         return load_library(source_here(job))
-    identity: object = job
-    if isinstance(job, Request):
-        identity = hashlib.sha256(job.file.data or job.file.name.encode()).digest(), *job[1:]
-    return cached_library((package_digest(), identity), lambda: _announced(job))
+    return cached_library((package_digest(), identity(job)), lambda: _announced(job))
 
 
 def aligned_floats(count: int) -> Float[np.ndarray, " count"]:

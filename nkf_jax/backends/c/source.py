@@ -9,8 +9,7 @@ from nkf_jax.backends.c.order import flag_test
 from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
 
-
-_MOST_RUNS_WRITTEN_OUT = int(__import__("os").environ.get("RUNS", 24))
+_MOST_RUNS_WRITTEN_OUT = 24
 
 
 def _is_short_gather(node: Node) -> bool:

@@ -94,7 +94,7 @@ def generate_stage(job: Job, tables: Tables) -> Generated:
     )
 
 
-def library_source(job: Job) -> str:
+def generate_library(job: Job) -> Generated:
     tables = Tables()
     generated = generate_stage(job, tables)
     settings = live_layout() | {
@@ -102,4 +102,5 @@ def library_source(job: Job) -> str:
         "LAG": generated.sizes.lag,
         "SIZES": ", ".join(map(str, generated.sizes)),
     }
-    return runtime_source(settings, tables.source(), [generated.source], "live.c", "library.c")
+    source = runtime_source(settings, tables.source(), [generated.source], "live.c", "library.c")
+    return generated._replace(source=source)

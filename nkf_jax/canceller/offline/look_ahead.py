@@ -18,7 +18,7 @@ _CHAPTER_BLOCKS = 400
 _LEAD_SECONDS = 0.025
 """A new offset leaves this much of the delay to the tracker, for the direct sound."""
 _ROOM_TO_DRIFT_SECONDS = 0.3
-_COPY_SHOWN_SECONDS = 0.008
+_COPY_SHOWN_SECONDS = 0.001
 _HEARD_BLOCKS = 8
 _PLAIN_SHARE = 0.3
 """Of the blocks."""

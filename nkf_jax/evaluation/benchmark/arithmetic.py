@@ -14,7 +14,6 @@ from nkf_jax.backends.stages import traceable
 from nkf_jax.backends.tracing import walk
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.evaluation.benchmark.timing import timed
-from nkf_jax.weights.find import find_model
 
 _CHAINS, _TURNS = 12, 10**7
 _PEAK = f"""
@@ -31,9 +30,9 @@ int nkf_peak(int seed) {{
 """
 
 
-def multiply_adds_per_second(name: str) -> float:
+def multiply_adds_per_second(request: Request) -> float:
     """Products and elementwise multiplications. FFTs and the tracker are left out."""
-    sizes, init, step, given = traceable(Request(find_model(name), SCENE_RATE, 1, True))
+    sizes, init, step, given = traceable(request)
     traced, count = jax.make_jaxpr(step)(jax.eval_shape(init), given), 0
 
     def rule(equation: JaxprEqn, _: list[Any], repeats: int = 1) -> Sequence[None]:
@@ -43,6 +42,9 @@ def multiply_adds_per_second(name: str) -> float:
         if kind in ("dot_general", "mul", "integer_pow", "square"):
             summed = params["dimension_numbers"][0][0] if kind == "dot_general" else ()
             count += repeats * avals[-1].size * math.prod(avals[0].shape[axis] for axis in summed)
+        elif kind == "cond":
+            for branch in params["branches"]:
+                walk(branch, [None] * len(branch.in_avals), rule, final=True)
         elif kind == "scan":
             each_turn = functools.partial(rule, repeats=params["length"])
             walk(params["jaxpr"], [None] * len(equation.invars), each_turn, final=True)

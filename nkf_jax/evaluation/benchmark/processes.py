@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nkf_jax.data.example import demo_scene
+from nkf_jax.data.example import timed_scene
 from nkf_jax.data.scenes import Scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.dsp.erle import erle
@@ -48,7 +48,7 @@ def _cancel(folder: Path, model: str) -> tuple[float, ...]:
 
 def startup_table(models: Sequence[str], rounds: int, folder: Path) -> Table:
     shutil.rmtree(folder / "nkf-jax", ignore_errors=True)
-    _write_pair(folder, demo_scene(10), 1)
+    _write_pair(folder, timed_scene(10), 1)
     rows = [
         ["Command, 10 s pair", "First run (s)", "Later runs", "× import jax", "Peak memory (MB)"]
     ]
@@ -68,11 +68,11 @@ def startup_table(models: Sequence[str], rounds: int, folder: Path) -> Table:
 
 def long_file_table(models: Sequence[str], folder: Path) -> Table:
     """One minute, half of it double talk, repeated. ERLE is that of the first and last."""
-    scene = demo_scene(60)
+    scene = timed_scene(60)
     echo, near = scene.echo, scene.near
     rows = [["Long file", "Minutes", "Seconds", "Peak memory (MB)", "First ERLE", "Last ERLE"]]
     # Compiling in the short run alone would flatter the long one.
-    _write_pair(folder, demo_scene(1), 1)
+    _write_pair(folder, timed_scene(1), 1)
     for model in models:
         _cancel(folder, model)
     for minutes in (6, 60):

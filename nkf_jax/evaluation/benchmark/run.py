@@ -50,6 +50,7 @@ def benchmark(config: ConfigDict, workdir: Path) -> None:
         folder = Path(name)
         parts = {
             "speed": lambda: compute.speed_tables(config),
+            "ways": lambda: [compute.other_ways_table(config)],
             "browser": lambda: [
                 browser.browser_table(config.command_models, config.seconds, rounds, folder)
             ],

@@ -70,6 +70,7 @@ def takes(**given: Any) -> Takes:
         groups=settings.groups,
         offset_removed=settings.offset_removed,
         rest_after_seconds=settings.rest_after_seconds,
+        notices_loudspeaker_mute=settings.notices_loudspeaker_mute,
     )
 
 

@@ -34,6 +34,8 @@ class Settings(NamedTuple):
     """Whether a constant in the microphone is taken away."""
     rest_after_seconds: float = 0.0
     """Of silence in the reference, after which the filter is not run. 0 is never."""
+    notices_loudspeaker_mute: bool = False
+    """Whether the microphone passes once a tracked echo has gone: see `loudspeaker_mute`."""
 
     width: int = 16
     hidden: int = 20
@@ -95,7 +97,8 @@ GENERATIONS[3] = GENERATIONS[2]._replace(
     groups=((1000, 1), (2000, 2), (4000, 4), (8000, 8)),
     offset_removed=True,
     rest_after_seconds=1.0,
-    # A room is never so quiet. A muted loudspeaker is left to the network.
+    notices_loudspeaker_mute=True,
+    # A room with a muted loudspeaker is never so quiet.
     mute_depth=1e-6,
 )
 

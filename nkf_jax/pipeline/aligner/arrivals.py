@@ -53,7 +53,9 @@ def step(geometry: Geometry, old: Arrivals, sums: search.Search, echo: search.Pe
     least = jnp.maximum(
         jnp.where(is_near, _MATTERS_NEAR, _MATTERS_FAR) * strongest, _OVER_TWIN * twin
     )
-    lead = jnp.where((abs(peak.height) > least) & (peak.prominence > _PROMINENT), gap, 0.0)
+    is_in_sight = echo.lag + gap < (geometry.partitions - 0.5) * geometry.bins
+    counts = (abs(peak.height) > least) & (peak.prominence > _PROMINENT) & is_in_sight
+    lead = jnp.where(counts, gap, 0.0)
 
     visited = np.arange(_NEAR + 1, dtype=np.float32) == old.turn
     again = visited & (abs(old.leads - lead) <= geometry.lags(search.SAME_PEAK_SECONDS))

@@ -27,6 +27,7 @@ _AUDIBLE = 0.01
 _ODDS, _BY_CHANCE = 3.0, 0.015
 """An echo has so many times more bins missing from the reference than from the microphone, and
 this share of all bins on top."""
+_OUT_OF_STEP_SECONDS = 0.005
 _FLAT = 0.96
 """With no lag at all, only a copy that no room has coloured counts."""
 
@@ -81,9 +82,11 @@ def _lacking(
     )
 
 
-def _is_copy(state: Lead) -> Bool[Array, ""]:
+def _is_copy(geometry: Geometry, state: Lead) -> Bool[Array, ""]:
     in_ref, in_mic = state.lacking
-    whole = in_ref < _ODDS * in_mic + _BY_CHANCE * jnp.minimum(state.frames + 10, 100)
+    # Bins go missing by chance only as far as the two signals' frames are out of step.
+    chance = _BY_CHANCE * jnp.clip(state.lag / geometry.lags(_OUT_OF_STEP_SECONDS), 0.25, 1)
+    whole = in_ref < _ODDS * in_mic + chance * jnp.minimum(state.frames + 10, 100)
     cross = state.search.cross.at(0)
     flat = abs(cross.re.sum()) > _FLAT * jnp.sqrt(cross.power()).sum()
     return (state.proven > 0) & whole & ((state.lag > 1) | flat | (state.gain > 0))
@@ -116,4 +119,4 @@ def step(geometry: Geometry, old: Lead, latest: Latest, echo_height: Float[Array
         lacking=memory * old.lacking + _lacking(geometry, state, latest.powers[0])
     )
     gain = jnp.sum(jnp.sqrt(state.cross.power())) / (jnp.sum(state.powers[1]) + TINY)
-    return state._replace(gain=jnp.where(_is_copy(state), gain**2, 0.0))
+    return state._replace(gain=jnp.where(_is_copy(geometry, state), gain**2, 0.0))

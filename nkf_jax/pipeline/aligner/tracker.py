@@ -30,7 +30,7 @@ _HEARD = 3.2
 """A frame's agreement from which it holds the echo."""
 _SETTLING_SECONDS = 1.5
 """After a delay is found, every block is searched for so long."""
-_RESTING_BLOCKS = 6
+_RESTING_BLOCKS = 10
 """Later, one in so many is, and any that has sound and lacks the echo."""
 _QUIET = 0.03
 """Of the microphone's mean power."""

@@ -11,6 +11,8 @@
 #define LANES NKF_LANES
 #elif !defined(__GNUC__) && !defined(__clang__)
 #define LANES 1
+#elif !defined(__OPTIMIZE__) /* every value then has stack space of its own */
+#define LANES 1
 #elif defined(__AVX512F__)
 #define LANES 16
 #elif defined(__AVX2__)
@@ -64,11 +66,7 @@ INLINE vec v_smaller(vec a, vec b) { return a < b ? a : b; }
 /* Stops a compiler from taking a short loop's copies out of it, as calls of memcpy. */
 #define WHOLE_LOOP __asm__ volatile("")
 #define USUALLY(x) __builtin_expect(x, 1)
-#ifdef __OPTIMIZE__
 #define INLINE static inline __attribute__((always_inline, unused))
-#else /* a debug build would give every inlined copy stack space of its own */
-#define INLINE static inline __attribute__((unused))
-#endif
 #define NOINLINE __attribute__((noinline, unused))
 typedef float vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t ivec __attribute__((vector_size(4 * LANES)));

@@ -2,7 +2,8 @@
 
        cc -O2 -march=native example.c nkf.c -lm -o example
 
-   There is no allocation and no global state, so each state may run in a thread of its own. */
+   There is no allocation and no global state, so each state may run in a thread of its own.
+   nkf_process needs under 32 kB of stack for a shipped model, in a debug build too. */
 
 #ifndef NKF_H
 #define NKF_H

@@ -3,8 +3,11 @@
 export const SAMPLE_RATE = $sample_rate;
 export const LATENCY = $latency; // samples by which the output lags the microphone
 export const REF_CHANNELS = $ref_channels;
+export const DENOISES = $denoises;
+export const HAS_OTHER = $has_switch; // other.wasm, which denoises if nkf.wasm does not
 
 const PIECE = 4096;
+const READINGS = ["delayMs", "driftPpm", "echoRemovedDb", "voiceProbability"];
 
 export class Canceller {
   // `module` is the WebAssembly.Module of nkf.wasm.
@@ -12,6 +15,7 @@ export class Canceller {
     this.wasm = new WebAssembly.Instance(module, {}).exports;
     this.wasm._initialize();
     this.state = this.wasm.malloc(this.wasm.nkf_state_size());
+    this.readings = this.wasm.malloc(4 * (1 + READINGS.length));
     const start = this.wasm.malloc(4 * PIECE * (REF_CHANNELS + 1));
     this.mic = new Float32Array(this.wasm.memory.buffer, start, PIECE);
     this.ref = new Float32Array(this.wasm.memory.buffer, start + 4 * PIECE, PIECE * REF_CHANNELS);
@@ -20,6 +24,14 @@ export class Canceller {
 
   reset() {
     this.wasm.nkf_init(this.state);
+  }
+
+  // As `nkf_status` in nkf.h: `echoFound`, and the names above.
+  get status() {
+    this.wasm.nkf_status(this.readings, this.state);
+    const values = new Float32Array(this.wasm.memory.buffer, this.readings + 4, READINGS.length);
+    const [found] = new Int32Array(this.wasm.memory.buffer, this.readings, 1);
+    return { echoFound: found !== 0, ...Object.fromEntries(READINGS.map((name, i) => [name, values[i]])) };
   }
 
   // `ref` holds a Float32Array for each channel. A missing or short one counts as silence.
