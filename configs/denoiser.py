@@ -2,7 +2,7 @@
 
     python -m experiments.train --config configs/denoiser.py
 
-It takes the data flags of configs/default.py. About 40 minutes on one core. The run's weights hold
+It takes the data flags of configs/default.py. About 45 minutes on one core. The run's weights hold
 the canceller too: give them as `model`, with `denoise=True`.
 """
 
@@ -13,7 +13,7 @@ from configs import base
 
 def get_config() -> ConfigDict:
     return base.training(
-        steps=1500,
+        steps=2000,
         backend="jax",
         checkpoint_every=500,
         log_every=50,
@@ -50,7 +50,7 @@ def get_config() -> ConfigDict:
             "name": "muon",
             "learning_rate": 0.005,
             "warmup_steps": 20,
-            "decay_steps": 1500,
+            "decay_steps": 2000,
             "final_share": 0.02,
             "clip_norm": 0.1,
             "state_gradient_limit": 0.0,

@@ -232,4 +232,5 @@ def device_scene(
     echo, near = _microphone(draw, echo, voice + _background(draw))
     level = SPEECH_RMS / rms(echo + near)
     ref = ref * SPEECH_RMS * decibels(rng, config.ref_db)
+    # The microphone's effects have not reached `voice`, so it only says when the near end talks.
     return make_scene(ref, echo * level, near * level, voice)._replace(voice=None)

@@ -36,7 +36,7 @@ class EchoCanceller(BaseAudioFilter):
     @property
     def status(self) -> Status | None:
         """None unless the pipeline is running."""
-        return self._call and self._call.status
+        return self._call.status if self._call else None
 
     def reference(self) -> FrameProcessor:
         """Goes right after `transport.output()`, where audio is paced, mixed and at its volume."""

@@ -86,8 +86,15 @@ def hop_by_hop(
         empty, zero = jnp.zeros(layout.lag), jnp.zeros(())
         histories = jnp.zeros((layout.ref_channels, layout.lag)), empty, empty
         recent = jnp.zeros(layout.bins or ())
-        watching = inputs.no_offset(), recent, Rest(zero, zero), loudspeaker_mute.init()
-        return HopState(*histories, *watching, filter_.init(), meters.init())
+        return HopState(
+            *histories,
+            offset=inputs.no_offset(),
+            mic_recent=recent,
+            rest=Rest(zero, zero),
+            loudspeaker=loudspeaker_mute.init(),
+            guard=filter_.init(),
+            meters=meters.init(),
+        )
 
     def measure(state: meters.State, mic: Array, out: Array) -> tuple[meters.State, Meters]:
         # They change no sound, so they need no derivative.

@@ -73,7 +73,8 @@ def _for_denoiser(
     out, survey = batch.cancelled, make_filter(model, layout).survey
     assert out
     assert survey
-    frames = Frame(None, out, survey=jax.vmap(jax.vmap(survey))(Frame(mic - out, out)))
+    frames = Frame(mic - out, out)
+    frames = frames._replace(survey=jax.vmap(jax.vmap(survey))(frames))
     never = jnp.zeros_like(batch.talking)[..., None]
     wanted = Wanted(voice, never, batch.talking[..., None], never)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (frames, wanted))

@@ -18,7 +18,7 @@ from nkf_jax.filters.protocol import Cues, Frame
 from nkf_jax.pipeline.chain import make_chain
 from nkf_jax.weights.load import load_model
 
-Samples = Float[Array | np.ndarray, " samples"]
+Samples = Float[np.ndarray, " samples"]
 
 
 @functools.cache
@@ -30,7 +30,7 @@ def _canceller(name: str) -> Callable[..., Planes]:
     scan, cpu = SCANS["native" if can_build() else "jax"], jax.local_devices(backend="cpu")[0]
 
     @functools.partial(jax.jit, static_argnums=0)
-    def run(has_echo: bool, params: Any, ref: Samples, mic: Samples, cues: Cues) -> Planes:
+    def run(has_echo: bool, params: Any, ref: Array, mic: Array, cues: Cues) -> Planes:
         played, heard = (stft(x, layout.window, layout.hop) for x in (ref, mic))
         if not has_echo:
             return heard

@@ -140,7 +140,7 @@ def test_bad_arguments_are_named(arguments, message):
 def test_default_ignores_level_and_keeps_the_background_steady():
     scores = stress.level_scores(scene(8), "default")
     assert scores["largest ERLE change, -40 to +90 dB"] < 0.5
-    assert abs(scores["background under echo: level"]) < 6
+    assert abs(scores["background under echo: level"]) < 3
     assert scores["background under echo: deviation"] < 2
 
 

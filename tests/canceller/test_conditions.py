@@ -102,6 +102,16 @@ def test_the_path_outlasts_a_mute(model, allowance):
     assert ratio(echo[after], streamed(ref, mic, model=model)[after]) > 25 - allowance
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_user_is_heard_after_the_loudspeaker_is_muted_and_its_return_is_cancelled(seed):
+    ref, time = np.r_[speech(seed, 7), speech(seed + 4, 7)], np.arange(14 * SECOND) / SECOND
+    echo = in_room(ref, 60 + 40 * seed, seed) * ((time < 6) | (time > 11))
+    voice = np.r_[np.zeros(7 * SECOND), 0.5 * speech(seed + 9, 3), np.zeros(4 * SECOND)]
+    out = streamed(ref, echo + voice + hiss(len(ref)))
+    assert ratio(voice[7 * SECOND : 8 * SECOND], out[7 * SECOND : 8 * SECOND]) < 1.5
+    assert ratio(echo[12 * SECOND :], out[12 * SECOND :]) > 30
+
+
 @pytest.mark.parametrize("milliseconds", [-29000, -700, -10, 1500, 29000])
 def test_tracks_that_start_apart_are_aligned(milliseconds):
     ref = np.concatenate([speech(number, 7) for number in range(7)])
@@ -120,7 +130,7 @@ def test_a_copy_of_the_user_in_the_reference_costs_the_user_nothing(level, milli
     assert ratio(0.2 * remote, (out - user) * turn) > 10
 
 
-@pytest.mark.parametrize("model", ["default", "realtime"])
+@pytest.mark.parametrize("model", ["default", pytest.param("realtime", marks=pytest.mark.slow)])
 def test_two_loudspeakers_are_two_paths(model):
     near, rng = speech(7, 10), np.random.default_rng(0)
 

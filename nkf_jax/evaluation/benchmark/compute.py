@@ -171,7 +171,7 @@ def other_ways_table(config: ConfigDict) -> Table:
 
 
 def speed_tables(config: ConfigDict) -> list[Table]:
-    scene, times = timed_scene(config.seconds), {}
+    scene, times = timed_scene(config.seconds), dict[tuple[str, str], np.ndarray]()
     for rate, name in ((SCENE_RATE, ""), (_FULL_BAND, ", 48 kHz")):
         ref, mic = (resample(x, SCENE_RATE, rate) for x in (scene.ref, scene.mic))
         runs: dict[tuple[str, str], Task] = {}
