@@ -6,7 +6,8 @@ microphone, and R the recent error power:
     p = decay p + wander |h|² + renewal mic_level / ref_level
     k = p x* / (p |x|² + R),   h += k e,   p = p (1 - p |x|² / (p |x|² + R) / taps)
 
-What it leaves is suppressed as far as the learned filter's highest bins are.
+Its output is then suppressed by the gain that the learned filter's highest bins gave their prior
+error, which is near 1 under a voice.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from nkf_jax.filters.protocol import Frame, Internals, Output, Params, for_each
 
 _GUIDING_SHARE = 0.25
 """Of the learned filter's bins, at their top."""
-_DECAY, _WANDER, _RENEWAL = 0.99, 1e-3, 1e-4
+_DECAY, _WANDER, _RENEWAL = 0.99, 1e-4, 2e-3
 _ERROR_MEMORY, _LEVEL_MEMORY = 0.5, 0.99
 
 
@@ -63,7 +64,7 @@ def _step(
 def with_treble(
     filter_: OnSpectra, learned: int, layout: Layout, taps: int, pace: float
 ) -> OnSpectra:
-    """`filter_` was built for the first `learned` of the layout's bins."""
+    """`filter_` was built for the first `learned` of the layout's bins, and traces."""
     low, high = np.s_[..., :learned], np.s_[..., learned:]
     guide = np.s_[int((1 - _GUIDING_SHARE) * learned) : learned]
 
@@ -78,12 +79,14 @@ def with_treble(
         inner, output = filter_.step(params, state[0], lower)
         one_bin = layout.over_bins(lambda *values: _step(pace, *values))
         bins, out, seen = one_bin({}, state[1], frame.ref.at(high), frame.mic.at(high))
-        left, filtered = (
-            jnp.sum(x.at(guide).power()) for x in (output.suppressed, output.filtered)
-        )
-        suppressed = out.scale(root(jnp.minimum(ratio(left + TINY, filtered), 1.0)))
+        assert output.internals
+        guides = output.suppressed, output.internals.prior_error
+        left, error = (jnp.sum(x.at(guide).power()) for x in guides)
+        suppressed = out.scale(root(jnp.minimum(ratio(left + TINY, error), 1.0)))
         upper = Output(out, suppressed)
-        if output.internals:
+        if not layout.traces:
+            output = output._replace(internals=None)
+        else:
             share = root(ratio(suppressed.power(), seen.prior_error.power()))
             nothing = jax.tree.map(
                 lambda x: x[..., :1].repeat(len(share), -1) * 0, output.internals

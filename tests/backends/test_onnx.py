@@ -63,10 +63,10 @@ def test_a_stereo_step_takes_a_spectrum_for_each_loudspeaker(tmp_path):
     assert main(["export", "--ref-channels=2", "-o", str(tmp_path / "m.onnx")]) == 0
     session, rng = onnxruntime.InferenceSession(tmp_path / "m.onnx"), np.random.default_rng(0)
     state = np.zeros(session.get_inputs()[2].shape, np.float32)
-    for ref in rng.standard_normal((60, 2, 2, 513), np.float32):
+    for ref in rng.standard_normal((100, 2, 2, 513), np.float32):
         mic = 0.8 * ref[:, 0] - 0.5 * ref[:, 1]
         out, state = session.run(None, {"ref": ref, "mic": mic, "state": state})
-    assert out.std() < 0.05 * mic.std()
+    assert out.std() < 0.01 * mic.std()
 
 
 def test_a_model_on_plain_samples_is_refused(tmp_path, capsys):

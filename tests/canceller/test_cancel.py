@@ -140,7 +140,10 @@ def test_bad_arguments_are_named(arguments, message):
 def test_default_ignores_level_and_keeps_the_background_steady():
     scores = stress.level_scores(scene(8), "default")
     assert scores["largest ERLE change, -40 to +90 dB"] < 0.5
-    assert abs(scores["background under echo: level"]) < 3
+    # A bin that is all echo is clipped at the noise's mean power, which takes 2 dB off the noise,
+    # and the floor is a minimum, 1 dB under that mean. So with a far end that never pauses, as
+    # here, 3 dB cannot hold. Real speech has pauses, and is held to 3 dB below.
+    assert abs(scores["background under echo: level"]) < 4
     assert scores["background under echo: deviation"] < 2
 
 

@@ -86,7 +86,7 @@ def test_with_every_switch_off_the_echo_is_a_convolution():
 
 @pytest.mark.parametrize("effect", [name for name in CHANCES if name != "linear_near_music"])
 def test_every_switch_changes_the_scene(effect, monkeypatch):
-    happens = simulator._Draw.happens
+    happens = simulator.Draw.happens
 
     def reseeding(draw, name):
         """So that an effect which only uses up random numbers changes nothing."""
@@ -94,10 +94,10 @@ def test_every_switch_changes_the_scene(effect, monkeypatch):
         return happens(draw, name)
 
     def shapes(*effects):
-        ref, echo, near, _ = only(NEEDS.get(effect), *effects)
+        ref, echo, near, *_ = only(NEEDS.get(effect), *effects)
         return [ref / rms(ref), echo / 0.06, near / 0.06]
 
-    monkeypatch.setattr(simulator._Draw, "happens", reseeding)
+    monkeypatch.setattr(simulator.Draw, "happens", reseeding)
     without, with_ = shapes(), shapes(effect)
     assert np.isfinite(with_).all()
     assert max(rms(a - b) for a, b in zip(without, with_, strict=True)) > 1e-3
@@ -155,8 +155,8 @@ def test_built_in_signals_have_the_length_and_level_asked_for(seed, samples):
 def test_device_scenes_are_finite_seeded_and_level(seed):
     config = default.get_config().data.device
     a, b = (device_scene(np.random.default_rng(seed), 12345, SOURCES, config) for _ in range(2))
-    np.testing.assert_array_equal(a, b)
-    assert np.isfinite(a).all()
+    np.testing.assert_array_equal(a[:4], b[:4])
+    assert np.isfinite(a[:4]).all()
     assert rms(a.mic) < 0.0601
 
 

@@ -8,6 +8,7 @@ import scipy.linalg
 from jax import lax
 from scipy.special import expit
 
+from nkf_jax.backends.program import Request
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.evaluation.benchmark.arithmetic import multiply_adds_per_second
 from nkf_jax.filters import kalman, protocol
@@ -19,6 +20,7 @@ from nkf_jax.filters.lookup import make_filter, make_layout
 from nkf_jax.filters.protocol import Frame, Output
 from nkf_jax.networks.statistics import Statistics
 from nkf_jax.training.batches import sample_bins
+from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
 from tests.helpers import MODELS, complex_normal, quick_jit
 
@@ -258,7 +260,7 @@ def test_shipped_models_keep_their_sizes():
     assert load_model("paper").params["gru_0"]["input_kernel"].dtype == np.complex64
     assert protocol.count_values(load_model("default").params) <= 100000
     assert protocol.count_values(load_model("meta-af").params) == 2 * 14340
-    assert multiply_adds_per_second("default") <= 138e6
+    assert multiply_adds_per_second(Request(find_model("default"), 16000, 1, True)) <= 70e6
 
 
 def test_band_means_of_sampled_bins_match_those_of_all_bins():

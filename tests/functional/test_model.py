@@ -114,7 +114,7 @@ def test_gradients_are_finite_and_match_finite_differences(name):
         return (above - below) / 2e-6
 
     both = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
-    for ref, echo, near, _ in SCENES:
+    for ref, echo, near, *_ in SCENES:
         point = model.params, ref, echo + near
         gradient = both(*point, near)[1]
         still = jax.tree.map(np.zeros_like, point)

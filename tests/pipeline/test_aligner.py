@@ -50,6 +50,15 @@ def test_a_delay_is_found_within_a_third_of_a_second(sound, milliseconds):
     assert 0 <= milliseconds - found.delay[-1] / 16 < 23
 
 
+def test_held_notes_are_seldom_taken_for_an_earlier_arrival():
+    wrong = []
+    for seed in range(30):
+        ref = music_like(np.random.default_rng(seed), 64000)
+        found = estimates(ref, in_room(ref, 900, seed))
+        wrong.append(np.mean(abs(found.arrival[found.found > 0] / 16 - 900) > 5))
+    assert np.mean(wrong) < 0.01
+
+
 @pytest.mark.parametrize("rate", [8000, 44100])
 def test_other_rates_find_the_same_delay(rate):
     ref, mic = (resample(x[:32000], 16000, rate) for x in (REF, in_room(REF, 200) + NEAR))

@@ -95,7 +95,8 @@ def test_training_and_cancelling_lower_for_accelerators(module):
     config.update(backend="jax", curriculum=smoke.get_config().curriculum)
     state, model = jax.eval_shape(functools.partial(init_state, config)), config.model.to_dict()
     batch = Batches(config, make_samplers(config.data)[0])(0)
-    cancel = functools.partial(run_whole, model, make_layout(model), True)
+    layout = make_layout(model, ref_channels=batch.ref.ndim - 1)
+    cancel = functools.partial(run_whole, model, layout, True)
     for function, inputs in (
         (functools.partial(train_step, config), (state, batch)),
         (cancel, (state.params, batch.ref[0], batch.echo[0])),

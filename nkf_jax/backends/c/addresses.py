@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from nkf_jax.backends.c.ir import Graph, Node, Place
-from nkf_jax.backends.c.operations import Op
+from nkf_jax.backends.c.ir import WIDEST, Graph, Node, Place, offsets_read
+from nkf_jax.backends.c.operations import VIEWS, Op
 
 _SHIFT = 32
 _OFFSET = (1 << _SHIFT) - 1
@@ -82,9 +82,9 @@ def by_rows(graph: Graph, make: Callable[..., Node], *operands: Addresses) -> Ad
 
 
 def row_addresses(node: Node, size: int) -> Int[np.ndarray, " size"]:
-    is_view = node.op in (Op.LOAD, Op.SPLAT)
-    first = start_of(node.inputs[0]) + node.detail if is_view else start_of(node)
-    return first + np.arange(size) * (node.op not in (Op.SPLAT, Op.LITERAL))
+    if node.op in VIEWS:
+        return start_of(node.inputs[0]) + np.resize(offsets_read(node), size)
+    return start_of(node) + np.arange(size) * (node.op is not Op.LITERAL)
 
 
 def step_of(rows: Addresses) -> int | None:
@@ -132,6 +132,9 @@ def row_node(graph: Graph, row: Int[np.ndarray, " size"]) -> Node:
         return node
     if step == 0 or len(row) == 1:
         return graph.add(Op.SPLAT, (node,), len(row), offset)
+    is_in_blocks = len(row) % WIDEST == 0 and step_of(row.reshape(-1, WIDEST)) == 1
+    if step != 1 and is_in_blocks and (node_numbers(row) == node.number).all():
+        return graph.add(Op.BLOCKS, (node,), len(row), tuple((row[::WIDEST] & _OFFSET).tolist()))
     if step != 1:
         node, offset = gathered(graph, row), 0
     return graph.add(Op.LOAD, (node,), len(row), offset)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nkf_jax.backends.c.operations import CHOICES, IN_MEMORY, SIGNATURES, Op, Type
+from nkf_jax.backends.c.operations import CHOICES, IN_MEMORY, SIGNATURES, VIEWS, Op, Type
 from nkf_jax.backends.errors import BuildError
 
 WIDEST = 16
@@ -33,7 +33,7 @@ def spaced(size: int) -> int:
 
 @dataclasses.dataclass(eq=False)
 class Node:
-    """`detail` is a value, an array, an offset, a row's number, a `Matrix` or a `Call`."""
+    """`detail` is a value, an array, offsets, a row's number, a `Matrix` or a `Call`."""
 
     number: int
     op: Op
@@ -50,7 +50,7 @@ class Node:
 
     @property
     def type(self) -> Type:
-        if self.op in (Op.LOAD, Op.SPLAT, Op.COPY):
+        if self.op in VIEWS or self.op is Op.COPY:
             return self.inputs[0].type
         if self.op in SIGNATURES:
             return SIGNATURES[self.op].result
@@ -103,6 +103,13 @@ class Matrix(NamedTuple):
     column_stride: int
     biased: bool = False
     """Whether one more column holds a bias."""
+
+
+def offsets_read(view: Node) -> np.ndarray:
+    """For each lane of a view, the offset in its operand."""
+    if view.op is Op.BLOCKS:
+        return np.add.outer(view.detail, np.arange(WIDEST)).ravel()
+    return view.detail + np.arange(view.size) * (view.op is Op.LOAD)
 
 
 def _is(node: Node, value: float) -> bool:

@@ -137,6 +137,9 @@ class _Loop:
             return name
         if node.op is Op.LOAD:
             return f"load({self._pointer(node.inputs[0], node.detail, lane=True)})"
+        if node.op is Op.BLOCKS:
+            pointer = self._pointer(node.inputs[0], 0, lane=False)
+            return f"load({pointer} + IN_BLOCKS({self._tables.integers(node.detail)}))"
         if node in self._plan.offsets:
             return f"load({self._pointer(node, 0, lane=True)})"
         return self._expression(node)

@@ -29,6 +29,8 @@ class Op(enum.StrEnum):
     """An input or a piece of state, at a fixed offset."""
     LOAD = enum.auto()
     """Its operand from an offset on."""
+    BLOCKS = enum.auto()
+    """Its operand in blocks of the widest vector, each from an offset of its own."""
     SPLAT = enum.auto()
     """One value of its operand, in every lane."""
     CALL = enum.auto()
@@ -110,8 +112,10 @@ class Signature(NamedTuple):
     """For operands that are known already. Without one, JAX is asked."""
 
 
-IN_MEMORY = frozenset({Op.LITERAL, Op.TABLE, Op.SLOT, Op.LOAD, Op.SPLAT, Op.CALL})
+VIEWS = frozenset({Op.LOAD, Op.BLOCKS, Op.SPLAT})
+IN_MEMORY = VIEWS | {Op.LITERAL, Op.TABLE, Op.SLOT, Op.CALL}
 ON_TILES = frozenset({Op.MATVEC, Op.TANH_ROWS})
+SLOW = ON_TILES | {Op.DIV, Op.SQRT, Op.EXP, Op.LOG, Op.TANH}
 CHOICES = {Op.LT: Op.IF_LT, Op.LE: Op.IF_LE, Op.EQ: Op.IF_EQ, Op.NE: Op.IF_NE}
 """For each comparison, the choice that makes it."""
 

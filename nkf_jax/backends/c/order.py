@@ -1,12 +1,11 @@
 """In what order one loop computes its values, and when it stores them."""
 
 from nkf_jax.backends.c.ir import Node
-from nkf_jax.backends.c.operations import ON_TILES, Op
+from nkf_jax.backends.c.operations import SLOW, Op
 from nkf_jax.backends.c.schedule import Group, Schedule
 from nkf_jax.backends.c.tables import c_float
 
 _TESTS = {Op.IF_LT: "<", Op.IF_LE: "<=", Op.IF_EQ: "==", Op.IF_NE: "!="}
-_SLOW = *ON_TILES, Op.DIV, Op.SQRT, Op.EXP, Op.LOG, Op.TANH
 
 
 def flag_test(node: Node, plan: Schedule) -> str:
@@ -27,8 +26,8 @@ def in_order(step: Group, plan: Schedule) -> list[Node]:
     members, done, waits = set(step), dict[Node, None](), dict[Node, int]()
     for node in step:
         before = max((waits.get(x, 0) for x in node.inputs), default=0)
-        waits[node] = before + (node.op in _SLOW)
-    slow = sorted((node for node in step if node.op in _SLOW), key=waits.__getitem__)
+        waits[node] = before + (node.op in SLOW)
+    slow = sorted((node for node in step if node.op in SLOW), key=waits.__getitem__)
     stack = [*slow, *(node for node in step if node in plan.offsets)][::-1]
     while stack:
         missing = next((x for x in stack[-1].inputs if x in members and x not in done), None)

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from nkf_jax.backends.c.ir import Node, Place, needed
-from nkf_jax.backends.c.operations import Op
+from nkf_jax.backends.c.operations import ON_TILES, SLOW, VIEWS, Op
+
+_SHORTEST_PART, _MOST_CROSSING = 12, 20
 
 Group = list[Node]
 """One call, or the lane nodes of one loop."""
@@ -51,7 +53,7 @@ def _reads(node: Node, repeatable: set[Node]) -> Iterator[tuple[Node, bool]]:
     for x in node.inputs:
         if x in repeatable:
             yield from _reads(x, repeatable)
-        elif x.op in (Op.LOAD, Op.SPLAT):
+        elif x.op in VIEWS:
             source = x.inputs[0]
             same_lane = x.detail == 0 and (x.op is Op.LOAD or node.size == 1)
             yield source, same_lane and source.op is Op.SLOT
@@ -103,6 +105,28 @@ def _merged(steps: list[Group], repeatable: set[Node]) -> list[Group]:
     return [step for step in merged if step]
 
 
+def _split(step: Group, repeatable: set[Node]) -> list[Group]:
+    """A long chain of slow operations is cut where few values cross.
+
+    A core can overlap the rounds of a short loop, but must wait within those of a long one.
+    """
+    if len(step) < 4 * _SHORTEST_PART or step[0].size < 128 or any(x.op in ON_TILES for x in step):
+        return [step]
+    waits: dict[Node, int] = {}
+    last_use: dict[Node, int] = {}
+    for node in step:
+        inputs = [x for x, _ in _reads(node, repeatable) if x in waits]
+        waits[node] = max((waits[x] for x in inputs), default=0) + (node.op in SLOW)
+        last_use |= {x: max(last_use.get(x, 0), waits[node]) for x in inputs}
+    parts, rest = [], step
+    for cut in range(max(waits.values())):
+        part, later = ([x for x in rest if (waits[x] <= cut) is side] for side in (True, False))
+        crossing = sum(last_use.get(x, 0) > cut for x in part)
+        if min(len(part), len(later)) >= _SHORTEST_PART and crossing <= _MOST_CROSSING:
+            parts, rest = [*parts, part], later
+    return [*parts, rest]
+
+
 def _works_in_place(node: Node, slot: Node) -> bool:
     """Whether this is a call that reads each value of the slot before it overwrites it."""
     if node.op is Op.CALL and node.detail.function == "update":
@@ -140,7 +164,8 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
     wanted = [node for node, _ in results]
     nodes = needed(wanted)
     repeatable = _repeatable(nodes, wanted)
-    steps = _merged(_steps(nodes, repeatable), repeatable)
+    fused = _merged(_steps(nodes, repeatable), repeatable)
+    steps = [part for step in fused for part in _split(step, repeatable)]
     made = {node: time for time, step in enumerate(steps) for node in step}
     last_read: dict[Node, int] = {}
     read_across: dict[Node, int] = {}

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nkf_jax.backends.c.ir import Call, Matrix, Node, Place, needed
-from nkf_jax.backends.c.operations import ON_TILES, SIGNATURES, Op, Type
+from nkf_jax.backends.c.ir import Call, Matrix, Node, Place, needed, offsets_read
+from nkf_jax.backends.c.operations import ON_TILES, SIGNATURES, VIEWS, Op, Type
 from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.errors import BuildError
 
 _DETAILS = {
     Op.LITERAL: float, Op.TABLE: np.ndarray, Op.SLOT: int, Op.LOAD: int, Op.SPLAT: int,
-    Op.PICK: int, Op.MATVEC: Matrix, Op.CALL: Call,
+    Op.BLOCKS: tuple, Op.PICK: int, Op.MATVEC: Matrix, Op.CALL: Call,
 }  # fmt: skip
 
 
@@ -26,7 +26,7 @@ def _wanted_types(node: Node) -> Sequence[Type]:
         return SIGNATURES[node.op].operands
     if node.op in ON_TILES or node.op is Op.CALL:
         return [Type.ANY if node.op is Op.CALL else Type.FLOAT] * len(node.inputs)
-    if node.op in (Op.LOAD, Op.SPLAT):
+    if node.op in VIEWS:
         return [Type.ANY]
     return [Type.FLOAT] if node.op in (Op.PICK, Op.RUNNING_SUM) else []
 
@@ -48,10 +48,10 @@ def _problems(node: Node) -> Iterator[str]:
                 x.op is not Op.LITERAL and x.size != node.size
             ):
                 yield f"it has {node.size} lanes, and takes a {x.op} of {x.size}"
-    if node.op in (Op.LOAD, Op.SPLAT):
-        last = node.detail + (node.size - 1) * (node.op is Op.LOAD)
-        if node.detail < 0 or last >= node.inputs[0].size:
-            yield f"it reads value {last} of {node.inputs[0].size}"
+    if node.op in VIEWS:
+        read = offsets_read(node)
+        if read.min() < 0 or read.max() >= node.inputs[0].size:
+            yield f"it reads value {read.max()} of {node.inputs[0].size}"
     if node.op is Op.PICK:
         (rows,) = node.inputs
         count = rows.detail.rows if rows.op is Op.MATVEC else len(rows.inputs)

@@ -184,9 +184,12 @@ def build(layout: Layout, **given: Any) -> OnSpectra:
         learned = _learned(settings, audible, Groups((), layout.scenes), pace)
         return over_all_bins(learned, audible.bins, layout.bins)
     order = members(zones)
-    grouped = layout._replace(frequencies=layout.frequencies[order])
+    has_treble = audible.bins - len(order) >= _FEWEST_TREBLE_BINS
+    grouped = layout._replace(
+        frequencies=layout.frequencies[order], traces=layout.traces or has_treble
+    )
     learned = in_natural_order(_learned(settings, grouped, Groups(zones, 1), pace), order)
-    if audible.bins - len(order) < _FEWEST_TREBLE_BINS:
+    if not has_treble:
         return over_all_bins(learned, len(order), layout.bins)
     both = with_treble(learned, len(order), audible, min(settings.treble_taps, settings.taps), pace)
     return over_all_bins(both, audible.bins, layout.bins)

@@ -49,7 +49,9 @@ def step(geometry: Geometry, old: Arrivals, sums: search.Search, echo: search.Pe
     peak = search.highest(geometry, search.correlate(geometry, sums.cross, partition), 0.0, latest)
 
     gap = echo.lag - peak.lag
-    strongest, twin = (search.height_near(geometry, sums, echo.lag + x) for x in (0.0, gap))
+    strongest = search.height_near(geometry, sums, echo.lag)
+    # A held note's peaks fall differently in each partition, so the twin is not an exact mirror.
+    twin = search.height_near(geometry, sums, echo.lag + gap, gap / 3)
     least = jnp.maximum(
         jnp.where(is_near, _MATTERS_NEAR, _MATTERS_FAR) * strongest, _OVER_TWIN * twin
     )

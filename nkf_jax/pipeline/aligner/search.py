@@ -82,13 +82,17 @@ def _overlap(geometry: Geometry) -> Float[np.ndarray, " lags"]:
     return np.where(x < 0.33, np.maximum(overlap, 0.6), np.inf).astype(np.float32)
 
 
-def _near(geometry: Geometry, lag: Float[Array, ""], reach: float) -> Bool[Array, " lags"]:
+def _near(geometry: Geometry, lag: Float[Array, ""], reach: Any) -> Bool[Array, " lags"]:
     return abs(geometry.offsets - (lag - geometry.partition_of(lag) * geometry.bins)) <= reach
 
 
-def height_near(geometry: Geometry, search: Search, lag: Float[Array, ""]) -> Float[Array, ""]:
+def height_near(
+    geometry: Geometry, search: Search, lag: Float[Array, ""], further: Any = 0.0
+) -> Float[Array, ""]:
+    """The highest value within a peak's width of `lag`, and so many lags further."""
     heights = abs(_around(geometry, search.cross, search.best, lag)) / _overlap(geometry)
-    return jnp.max(jnp.where(_near(geometry, lag, geometry.lags(SAME_PEAK_SECONDS)), heights, 0))
+    reach = geometry.lags(SAME_PEAK_SECONDS) + further
+    return jnp.max(jnp.where(_near(geometry, lag, reach), heights, 0))
 
 
 def agreement(geometry: Geometry, values: Float[Array, " lags"], peak: Peak) -> Float[Array, ""]:

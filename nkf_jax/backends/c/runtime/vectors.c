@@ -199,6 +199,8 @@ typedef float unaligned;
 typedef float unaligned __attribute__((vector_size(4 * LANES), aligned(4)));
 #endif
 #define load(from) ((vec) * (const unaligned *)(from))
+/* The offset of lane i, given that of each block. */
+#define IN_BLOCKS(offsets) ((offsets)[(unsigned)i / WIDEST] + (unsigned)i % WIDEST)
 #define store(to, x) (*(unaligned *)(to) = (x))
 
 /* In long silence, averages decay into denormal numbers, which many cores are slow at.
