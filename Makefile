@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test slow platforms lint install recogniser
+.PHONY: demo test slow platforms agents lint install recogniser
 
 demo: $(VENV)/.demo
 	$(RUN) -m experiments.demo
@@ -16,6 +16,9 @@ slow: install
 # Needs the packages that .ci/run installs.
 platforms: install
 	$(RUN) -m pytest -n 2 --dist loadfile -m platform --durations=8
+
+agents: $(VENV)/agents/.all
+	$(VENV)/agents/bin/python -m pytest -o addopts= --noconftest tests/integrations --durations=8
 
 lint: install
 	$(RUN) -m ruff check .
@@ -34,6 +37,12 @@ $(VENV)/whisper: | $(RUN)
 		--force --output_dir $@-tools/model
 	mv $@-tools/model $@
 	rm -r $@-tools
+
+# The frameworks' pins differ from ours, so they too get an environment of their own.
+$(VENV)/agents/.all: pyproject.toml tests/integrations/requirements.txt | $(RUN)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --requirement tests/integrations/requirements.txt --editable .
+	touch $@
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

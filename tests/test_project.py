@@ -16,11 +16,14 @@ from ml_collections import ConfigDict
 
 import nkf_jax
 import nkf_jax.networks
+from nkf_jax.backends.c.exports.source import generate
+from nkf_jax.backends.program import Request
 from nkf_jax.cli import main
 from nkf_jax.filters import registry
 from nkf_jax.training.batches import stages
 from nkf_jax.training.checks import check_config
 from nkf_jax.training.defaults import completed
+from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
 from tests.helpers import FIXTURES, ROOT, curve, run, scene
 
@@ -225,8 +228,13 @@ def test_a_network_saved_in_the_package_as_released_trains_and_exports(tmp_path,
 def test_the_documented_research_calls_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "_registered", {})
-    exec("".join(python_blocks("docs/research.md")), namespace := {})
+    calls, own_filter = python_blocks("docs/research.md")
+    exec(calls, namespace := {})
     assert namespace["out"][8000:].std() < 0.3 * namespace["mic"].std()
+    exec(own_filter, {})
+    out = nkf_jax.cancel(namespace["ref"], namespace["mic"], model="nlms")
+    assert out[8000:].std() < 0.3 * namespace["mic"].std()
+    assert "+ splat(0.001f);" in generate(Request(find_model("nlms"), 16000, 1, True)).source
     assert load_model("mine.npz").config == load_model("paper").config
 
 
@@ -235,6 +243,6 @@ def test_the_documented_library_calls_run(tmp_path, monkeypatch):
     assert min(map(float, re.findall(r"([-\d.]+) dB", printed))) > 10
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in python_blocks("docs/deployment.md") + python_blocks("docs/usage.md"):
-        exec(block, namespace)
+    for page in ("README.md", "docs/deployment.md", "docs/usage.md"):
+        exec("".join(python_blocks(page)), namespace)
     assert namespace["live"].shape == namespace["out"].shape == namespace["mic"].shape

@@ -22,4 +22,7 @@ jobs:
         run: |
           pip install uv
           UV_PYTHON_BIN_DIR=/usr/local/bin uv python install 3.13
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
       - run: .ci/run

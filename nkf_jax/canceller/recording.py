@@ -35,7 +35,7 @@ def cancel(
         mic: What the microphone heard. Each channel is cancelled. Both signals hold floats with
             a full scale of 1, or int16 or int32, which are scaled to that.
         sample_rate: Of both signals, from 8000 to 192000 Hz.
-        model: `default`, `realtime`, `default-1`, `paper`, `meta-af`, `tfdkf`, `pfdkf`, `pnlms`,
+        model: `default`, `realtime`, `paper`, `tfdkf` or another name in docs/usage.md,
             a training workdir, a weights file, or the authors' `.pt` file.
         delay: `"auto"`, or how many milliseconds the echo lags `ref`. 0 turns alignment off.
         suppress: False gives the filter's own output, with no residual suppression.

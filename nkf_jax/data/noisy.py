@@ -96,7 +96,7 @@ def noisy_scene(
 
     parts = np.stack([echo, noise, voice])
     if draw.happens("narrow_band"):
-        rate = rng.choice([8000, 8000, 11025, 14000])
+        rate = int(rng.choice([8000, 8000, 11025, 14000]))
         parts = fit_length(
             resample(resample(parts.T, SCENE_RATE, rate), rate, SCENE_RATE), samples
         ).T

@@ -1,76 +1,84 @@
-"""Released weights sound as they did, through the events of a call.
-
-The fixtures hold the tracker's estimates of that time, so the tracker is free to improve.
-"""
-
-import runpy
+"""Released weights sound as they did, and would not without any one of their stages."""
 
 import numpy as np
 import pytest
 
-from nkf_jax.canceller.engine import prepare
-from nkf_jax.pipeline.controls import CONTROLS
+from nkf_jax import cancel
 from nkf_jax.weights import archive
+from nkf_jax.weights.find import BY_GENERATION, SHIPPED
 from nkf_jax.weights.load import load_model
-from tests.helpers import FIXTURES, ratio
+from tests.helpers import FIXTURES
+from tests.weights.sounds import SIGNALS, agreement
 
-STORED = FIXTURES / "release-2-sound"
-SIGNALS = runpy.run_path(STORED / "calls.py")
-RENAMED = {"delay_uncertain": "caution"}
-SHIPPED_AS = {"default": "default-2", "realtime": "realtime-2"}
+RENAMED = {"default": "default-2", "realtime": "realtime-2"}
+STORED = {RENAMED.get(x.stem, x.stem): x for x in sorted(FIXTURES.glob("release-*-sound/*.npz"))}
 SAME = 50
 """In decibels."""
 
 
-def agreement(stored_name, call, model):
-    """Of the worst half second, against the stored sound. Near silence counts for less."""
-    make, rate = SIGNALS["CALLS"][call]
-    signals, stored = make(), np.load(STORED / f"{stored_name}.npz")
-    clean = prepare(model, rate, len(signals) - 1, True, "native", 0.0).clean
-    hops = len(stored[f"{call}/age"])
-    columns = {name: stored.get(f"{call}/{RENAMED.get(name, name)}", 0) for name in CONTROLS}
-    columns["remaining"] = clean.sizes.hop
-    controls = np.stack([np.broadcast_to(columns[name], hops) for name in CONTROLS], axis=1)
-    out = clean.start()(signals[:, : hops * clean.sizes.hop], np.float32(controls))
-    expected = stored[f"{call}/out"]
-    count = round(2 * signals.shape[1] / rate)
-    pieces = (
-        np.array_split(x, count)
-        for x in (expected, out[:, : clean.sizes.hop].ravel()[:: SIGNALS["STRIDE"]])
-    )
-    return min(ratio(np.maximum(abs(a), 1e-4), a - b) for a, b in zip(*pieces, strict=True))
+def test_every_shipped_model_has_a_stored_sound():
+    assert {BY_GENERATION.get(x, x) for x in STORED} >= set(SHIPPED)
+    assert {f"{name}+" for name in BY_GENERATION} <= set(STORED)
 
 
-def cases(*names):
-    return [
-        pytest.param(name, call, marks=[pytest.mark.slow] * (call == "full-band"))
-        for name in names
-        for call in SIGNALS["CALLS"]
-        if f"{call}/out" in np.load(STORED / f"{name}.npz")
-    ]
+def is_quick(name, call):
+    is_built_anyway = name in ("default-3", "realtime-3", "default-3+", "default-1", "paper")
+    return is_built_anyway and call != "full-band"
 
 
 @pytest.mark.parametrize(
-    ("name", "call"), cases("default", "realtime", "default-1", "paper", "meta-af")
+    ("name", "call"),
+    [
+        pytest.param(name, call, marks=[] if is_quick(name, call) else [pytest.mark.slow])
+        for name, path in STORED.items()
+        for call in SIGNALS["CALLS"]
+        if f"{call}/out" in np.load(path)
+    ],
 )
 def test_released_weights_sound_the_same(name, call):
-    assert agreement(name, call, SHIPPED_AS.get(name, name)) > SAME
+    # That one takes a minute to build.
+    backend = "jax" if (name, call) == ("meta-af", "full-band") else "native"
+    assert agreement(STORED[name], call, name.rstrip("+"), backend) > SAME
+
+
+def changed(folder, name, change):
+    model = load_model(name)
+    archive.save(folder / "changed.npz", model._replace(config=model.config | change))
+    return folder / "changed.npz"
 
 
 EVERY_GENERATION = [{"keeps_background": False}, {"pause_frames": 1e9}]
-SECOND_GENERATION = [{"cautious_gain": 1.0}, {"mute_depth": 0.0}, {"masking_threshold": 0.0}]
+SECOND_GENERATION = [{"cautious_gain": 1.0}, {"masking_threshold": 0.0}]
+THIRD_GENERATION = [
+    {"offset_removed": False}, {"rest_after_seconds": 0.0}, {"notices_loudspeaker_mute": False},
+]  # fmt: skip
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "change"),
+    ("name", "call", "change"),
     [
-        *((name, x) for name in ("default", "realtime", "default-1") for x in EVERY_GENERATION),
-        *((name, x) for name in ("default", "realtime") for x in SECOND_GENERATION),
+        *(
+            (n, "call", x)
+            for n in ("default-1", "default-2", "realtime-2")
+            for x in EVERY_GENERATION
+        ),
+        *((n, "call", x) for n in ("default-2", "realtime-2") for x in SECOND_GENERATION),
+        ("realtime-2", "call", {"mute_depth": 0.0}),
+        ("default-3", "gated", {"mute_depth": 0.0}),
+        *(("default-3", "accidents", x) for x in THIRD_GENERATION),
     ],
     ids=str,
 )
-def test_a_model_without_any_one_stage_does_not(tmp_path, name, change):
-    model = load_model(SHIPPED_AS.get(name, name))
-    archive.save(tmp_path / "changed.npz", model._replace(config=model.config | change))
-    assert agreement(name, "call", tmp_path / "changed.npz") < SAME - 10
+def test_a_model_without_any_one_stage_does_not(tmp_path, name, call, change):
+    assert agreement(STORED[name], call, changed(tmp_path, name, change)) < SAME - 10
+
+
+@pytest.mark.slow
+def test_the_second_generation_sounds_the_same_through_a_gate_and_needs_its_mute_stage(tmp_path):
+    def distance(model):
+        out = cancel(*SIGNALS["gated"](), model=model, delay=0)[:: SIGNALS["STRIDE"]]
+        return abs(out - np.load(FIXTURES / "release-2" / "default-gated.npy")).max()
+
+    assert distance("default-2") < 1e-4
+    assert distance(changed(tmp_path, "default-2", {"mute_depth": 0.0})) > 1e-2

@@ -31,18 +31,29 @@ def _repeatable(nodes: Sequence[Node], results: Sequence[Node]) -> set[Node]:
     return {node for node in nodes if node.only_chooses and node not in stored}
 
 
-def _resets(nodes: Sequence[Node], repeatable: set[Node], overwritten: set[Node]) -> set[Node]:
-    """Where one stored flag replaces a row of state by a constant, a branch beats a blend."""
-    readers = collections.Counter(x for node in nodes for x in node.inputs)
+def _resets(
+    nodes: Sequence[Node], repeatable: set[Node], results: Sequence[tuple[Node, Node]]
+) -> set[Node]:
+    """Where one stored flag replaces a row of state by a constant, a branch beats a blend.
 
-    def is_state(x: Node) -> bool:
-        whole = x.op is Op.LOAD and x.inputs[0] in overwritten and x.size == x.inputs[0].size
-        return whole and readers[x] == readers[x.inputs[0]] == 1
+    The row must be one that is sure to be overwritten afterwards.
+    """
+    readers = collections.Counter(x for node in nodes for x in node.inputs)
+    guards = {slot: node.guard for node, slot in results}
+
+    def is_state(x: Node, guard: Node | None) -> bool:
+        whole = x.op is Op.LOAD and x.inputs[0] in guards and x.size == x.inputs[0].size
+        return (
+            whole
+            and readers[x] == readers[x.inputs[0]] == 1
+            and guards[x.inputs[0]] in (None, guard)
+        )
 
     return {
         node
         for node in repeatable
-        if node.tests_a_flag and node.inputs[2].op is Op.LITERAL and is_state(node.inputs[3])
+        if node.tests_a_flag and node.inputs[2].op is Op.LITERAL
+        if is_state(node.inputs[3], node.guard)
     }
 
 
@@ -203,7 +214,7 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
                 ending[last_read[node]].append(node)
         for node in ending[time]:
             free[node.room].append(offsets[node])
-    in_slot = _resets(nodes, repeatable, {slot for _, slot in results})
+    in_slot = _resets(nodes, repeatable, results)
     resets: dict[Node, int] = {}
     for node, time in made.items():
         resets |= {x: time for x in node.inputs if x in in_slot and x not in resets}
