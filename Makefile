@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test slow platforms agents lint install recogniser
+.PHONY: demo test slow platforms long agents lint install recogniser
 
 demo: $(VENV)/.demo
 	$(RUN) -m experiments.demo
@@ -16,6 +16,10 @@ slow: install
 # Needs the packages that .ci/run installs.
 platforms: install
 	$(RUN) -m pytest -n 2 --dist loadfile -m platform --durations=8
+
+# Both of those, which keeps two cores busy to the end.
+long: install
+	$(RUN) -m pytest -n 2 --dist loadfile -m "slow or platform" --durations=8
 
 agents: $(VENV)/agents/.all
 	$(VENV)/agents/bin/python -m pytest -o addopts= --noconftest tests/integrations --durations=8

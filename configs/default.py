@@ -35,7 +35,12 @@ def get_config() -> ConfigDict:
             "band_hidden": 32,
             "spectrum_hidden": 64,
         },
-        after_training={"masking_threshold": 0.6, "lenience": 0.2},
+        after_training={
+            "masking_threshold": 0.3,
+            "lenience": 0.2,
+            # Wider than in training, whose sample of bins would hold too few such groups.
+            "groups": ((1000, 1), (2000, 2), (4000, 8), (8000, 16)),
+        },
         data=base.everyday_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 0, "every": 5}},
         # Users' overrides count on four stages.
         curriculum={

@@ -2,7 +2,7 @@
 
     python -m experiments.train --config configs/denoiser_realtime.py
 
-It takes the data flags of configs/default.py. About 15 minutes on one core. The run's weights hold
+It takes the data flags of configs/default.py. About 25 minutes on one core. The run's weights hold
 the canceller too: give them as `model`, with `denoise=True`.
 """
 

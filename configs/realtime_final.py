@@ -1,8 +1,8 @@
-"""The last stage of the shipped `realtime` weights, which makes the model cheaper.
+"""The last stage of the shipped `realtime` weights, on longer calls.
 
     python -m experiments.train --config configs/realtime_final.py --config.init_from=runs/realtime
 
-It starts from a run of configs/realtime.py, and takes the same data flags. About 15 minutes on one
+It starts from a run of configs/realtime.py, and takes the same data flags. About 10 minutes on one
 core; docs/model-card.md has its validation ERLE.
 """
 
@@ -13,19 +13,18 @@ from configs import realtime
 
 def get_config() -> ConfigDict:
     config = realtime.get_config()
-    config.update(init_from="runs/realtime", init_strict=True, seed=1, steps=1400)
-    config.model.context_every = 2
+    config.update(init_from="runs/realtime", init_strict=True, seed=1, steps=400)
     config.data.device.chance.update(headphones_go_in=0.03, quiet_interruption=0.12)
     config.curriculum.update(
-        start=(0, 1000),
-        seconds=(7.2, 12.0),
-        scenes=(8, 8),
-        bins=(40, 40),
-        loss_power=(0.3, 0.3),
-        headset_share=(0.1, 0.12),
+        start=(0,),
+        seconds=(12.0,),
+        scenes=(8,),
+        bins=(40,),
+        loss_power=(0.3,),
+        headset_share=(0.12,),
     )
-    config.loss.update(echo_weight=2.0, lone_echo_weight=13.0)
-    config.optimizer.update(learning_rate=1.2e-3, decay_steps=1400, average_steps=150)
+    config.loss.update(echo_weight=2.0, lone_echo_weight=9.0)
+    config.optimizer.update(learning_rate=8e-4, warmup_steps=10, decay_steps=400, average_steps=60)
     config.after_training.lenience = 0.45
-    config.validation.update(every=1400, scenes=16, keeps="last")
+    config.validation.update(scenes=16, keeps="last")
     return config

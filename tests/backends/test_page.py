@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from nkf_jax import Stream
 from nkf_jax.data.example import demo_scene
 from nkf_jax.dsp.signals import delayed
 from nkf_jax.evaluation.benchmark.browser import open_page, wait_for
@@ -78,7 +79,9 @@ def result(driver):
 
 def try_the_example(driver, name):
     click(driver, "example")
-    assert wait_for(driver, "status", r"the echo came (\d+) ms after")[1] == "120"
+    (stream := Stream()).process(SCENE.ref, SCENE.mic)
+    told = wait_for(driver, "status", r"the echo came (\d+) ms after")[1]
+    assert int(told) == pytest.approx(stream.status.delay_ms, abs=1)
     plain = result(driver)[0]
     assert ratio(SCENE.mic, plain - streamed(SCENE.ref, SCENE.mic)) > 40
     click(driver, "denoise")

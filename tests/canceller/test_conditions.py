@@ -206,3 +206,11 @@ def test_a_chunk_at_the_wrong_scale_is_soon_forgotten(size, signal):
     signals = [ref.copy(), echo + hiss(len(ref))]
     signals[signal][64000:64160] *= size
     assert ratio(echo[7 * SECOND :], streamed(*signals)[7 * SECOND :]) > 35
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_recorder_s_mix_as_the_reference_costs_no_turn(seed):
+    user, remote = turns(seed)
+    mic = user + 0.5 * in_room(remote, 60, seed) + hiss(len(user))
+    pairs = zip(*(x.reshape(4, -1)[::2] for x in (user, cancel(remote + mic, mic))), strict=True)
+    assert max(ratio(*pair) for pair in pairs) < 3

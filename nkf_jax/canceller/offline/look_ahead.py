@@ -149,9 +149,10 @@ class FileAlignment(Alignment):
         self._searched = max(self._searched, reach * best.counts)
         if not best.counts or best.prominence < 1.3 * within.prominence:
             return None
-        # In doubt the tracker assumes a copy. If that is this very match, a sharper test follows.
-        is_other = abs(self._offset - last.copy_lag - best.lag) > _LEAD_SECONDS * self._rate
-        if (last.copy_gain > 0 and is_other) or self._is_in_step(stretch, best, is_copy):
+        # In doubt the tracker assumes a copy. An early match with that lag gets a sharper test.
+        lead = self._offset - best.lag
+        is_tested = lead >= earliest and abs(lead - last.copy_lag) < _LEAD_SECONDS * self._rate
+        if (last.copy_gain > 0 and not is_tested) or self._is_in_step(stretch, best, is_copy):
             return None
         return 0 if earliest <= best.lag <= latest else int(best.lag - _LEAD_SECONDS * self._rate)
 

@@ -24,7 +24,7 @@ from nkf_jax.filters.learned_kalman.context import (
 from nkf_jax.filters.learned_kalman.features import Features, log_feature
 from nkf_jax.filters.learned_kalman.settings import Settings
 from nkf_jax.filters.levels import Level, follow_level, no_level
-from nkf_jax.filters.protocol import Cues, Frame, Params, choose, for_each, only_if
+from nkf_jax.filters.protocol import Cues, Frame, Params, for_each
 from nkf_jax.networks.context import MESSAGE, BandNetwork
 from nkf_jax.networks.layers import run
 
@@ -42,20 +42,11 @@ class BandLevels(NamedTuple):
     ref_lingering: Float[Array, "*all_bands"]
 
 
-class Held(NamedTuple):
-    """What lasts between the frames in which the networks run."""
-
-    context: Float[Array, "head bins"]
-    frames: Float[Array, ""]
-    moved: Float[Array, " scenes"]
-
-
 class State(NamedTuple):
     ref_envelope: Float[Array, " scenes"]
     levels: BandLevels
     band_memory: Float[Array, "band_hidden all_bands"]
     spectrum_memory: Float[Array, "scenes spectrum_hidden"]
-    held: Held | None = None
 
 
 def _to_pool(features: Features) -> Float[Array, "pooled bins"]:
@@ -109,13 +100,11 @@ def band_context(settings: Settings, layout: Layout, groups: Groups, pace: float
     all_bands = layout.scenes * settings.bands
 
     def init() -> State:
-        nothing_held = Held(jnp.zeros((head, layout.bins)), jnp.zeros(()), jnp.zeros(layout.scenes))
         return State(
             ref_envelope=jnp.zeros(layout.scenes),
             levels=for_each(BandLevels(no_level(), no_level(), jnp.zeros(())), all_bands),
             band_memory=jnp.zeros((settings.band_hidden, all_bands)),
             spectrum_memory=jnp.zeros((layout.scenes, settings.spectrum_hidden)),
-            held=nothing_held if settings.context_every > 1 else None,
         )
 
     def init_params(key: Array) -> Params:
@@ -132,17 +121,6 @@ def band_context(settings: Settings, layout: Layout, groups: Groups, pace: float
         ref = frame.ref.power().reshape(layout.ref_channels, -1).sum(axis=0)
         return bands.pool(groups.mean(jnp.stack([ref, frame.mic.power()])))
 
-    def run_networks(
-        params: Params, state: State, inputs: Float[Array, "inputs all_bands"]
-    ) -> tuple[State, PerBin]:
-        band_network = layout.over_bins(functools.partial(run, BandNetwork(head)))
-        band_memory, own, messages = band_network(params["band"], state.band_memory, inputs)
-        spectrum_memory, shared = run_spectrum_network(
-            params["spectrum"], head, state.spectrum_memory, messages
-        )
-        state = state._replace(band_memory=band_memory, spectrum_memory=spectrum_memory)
-        return state, bands.to_bins(own + shared)
-
     def for_filter(
         params: Params, state: State, frame: Frame[Planes], features: Features
     ) -> tuple[State, PerBin]:
@@ -150,25 +128,14 @@ def band_context(settings: Settings, layout: Layout, groups: Groups, pace: float
         powers = survey(frame) if frame.survey is None else frame.survey
         follow = layout.over_bins(functools.partial(_follow_band, pace))
         levels, loudness = follow({}, state.levels, powers)
-        envelope = scene_means(pooled[-1:], layout.scenes, 1)[0]
-        state = state._replace(ref_envelope=envelope, levels=levels)
         cues = frame.cues or Cues.none()
-        inputs = functools.partial(_band_inputs, layout.scenes, pooled[:-1], loudness, levels)
-        if (held := state.held) is None:
-            return run_networks(params, state, inputs(cues))
-
-        moved, is_due = jnp.maximum(held.moved, cues.moved), held.frames == 0
-        cues = Cues(*jnp.broadcast_arrays(*cues._replace(moved=moved)))
-
-        def renewed(old: tuple[State, PerBin]) -> tuple[State, PerBin]:
-            return run_networks(params, old[0], inputs(cues))
-
-        old = state, held.context
-        # In training, the gradient of a branch would take minutes to build.
-        state, context = (
-            choose(is_due, renewed(old), old) if layout.is_sample else only_if(is_due, renewed, old)
+        inputs = _band_inputs(layout.scenes, pooled[:-1], loudness, levels, cues)
+        band_network = layout.over_bins(functools.partial(run, BandNetwork(head)))
+        band_memory, own, messages = band_network(params["band"], state.band_memory, inputs)
+        spectrum_memory, shared = run_spectrum_network(
+            params["spectrum"], head, state.spectrum_memory, messages
         )
-        frames = jnp.where(is_due, settings.context_every, held.frames) - 1
-        return state._replace(held=Held(context, frames, jnp.where(is_due, 0.0, moved))), context
+        envelope = scene_means(pooled[-1:], layout.scenes, 1)[0]
+        return State(envelope, levels, band_memory, spectrum_memory), bands.to_bins(own + shared)
 
     return Context(init, init_params, for_filter, lambda _, state, __, same: (state, same), survey)

@@ -48,8 +48,6 @@ class Settings(NamedTuple):
     band_hidden: int = 32
     spectrum_hidden: int = 64
     """The GRUs of the context. `feedback` has only the first."""
-    context_every: int = 1
-    """Those of `bands` run in one frame of so many."""
 
     pause_frames: float = 512.0
     """A bin is held once its reference has been quiet for so long. Training has no longer pause,
@@ -106,7 +104,7 @@ GENERATIONS[3] = GENERATIONS[2]._replace(
 
 _RANGES = {
     "ref_channels": (1, 2), "lenience": (0, 1), "cautious_gain": (0, 1), "pause_depth": (0, 1),
-    "mute_depth": (0, 1), "floor_rise": (1, 2), "treble_taps": (1, 64), "context_every": (1, 16),
+    "mute_depth": (0, 1), "floor_rise": (1, 2), "treble_taps": (1, 64),
 }  # fmt: skip
 
 
