@@ -80,8 +80,9 @@ def with_treble(
         one_bin = layout.over_bins(lambda *values: _step(pace, *values))
         bins, out, seen = one_bin({}, state[1], frame.ref.at(high), frame.mic.at(high))
         assert output.internals
-        guides = output.suppressed, output.internals.prior_error
-        left, error = (jnp.sum(x.at(guide).power()) for x in guides)
+        assert output.internals.prior_error
+        left = jnp.sum(output.suppressed.at(guide).power())
+        error = jnp.sum(output.internals.prior_error.at(guide).power())
         suppressed = out.scale(root(jnp.minimum(ratio(left + TINY, error), 1.0)))
         upper = Output(out, suppressed)
         if not layout.traces:

@@ -268,7 +268,7 @@ def test_the_documented_pipes_work(command, tool):
         pytest.skip(f"{tool} is not installed")
     blocks = (ROOT / "docs" / "usage.md").read_text().split("```")
     (recipe,) = (block.removeprefix("sh\n") for block in blocks if block.startswith(f"sh\n{tool} "))
-    recipe = recipe.replace("nkf-jax", '"$PYTHON" -m nkf_jax')
+    recipe = recipe.replace("nkf-jax", '"$PYTHON" -m nkf_jax').replace("demo/demo_", "")
     env = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
     subprocess.run(["bash", "-o", "pipefail", "-c", recipe], check=True, env=env, input=b"")
     assert erle(ECHO[32000:], (soundfile.read("out.wav")[0] - NEAR)[32000:]) > 8

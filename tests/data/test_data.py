@@ -22,6 +22,7 @@ SOURCES = Sources(
     coloured_noise,
     speech_like,
     (rooms.decaying,),
+    sounds=coloured_noise,
 )
 CHANCES = default.get_config().data.device.chance
 NEEDS = {
@@ -32,6 +33,7 @@ NEEDS = {
     "carried": "movement",
     "flawless": "saturation",
     "faint_talker": "near_talker",
+    "short_words": "near_talker",
     "returned_voice": "near_talker",
     **{
         name: "near_talker"

@@ -129,7 +129,7 @@ def _split(step: Group, repeatable: set[Node]) -> list[Group]:
         inputs = [x for x, _ in _reads(node, repeatable) if x in waits]
         waits[node] = max((waits[x] for x in inputs), default=0) + (node.op in SLOW)
         last_use |= {x: max(last_use.get(x, 0), waits[node]) for x in inputs}
-    parts, rest = [], step
+    parts, rest = list[Group](), step
     for cut in range(max(waits.values())):
         part, later = ([x for x in rest if (waits[x] <= cut) is side] for side in (True, False))
         crossing = sum(last_use.get(x, 0) > cut for x in part)
