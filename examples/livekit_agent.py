@@ -127,7 +127,7 @@ async def converse(
 
     stops = []
     for turn in turns:
-        await asyncio.sleep(1.5)
+        await asyncio.sleep(3.0)  # until the user has finished
         loudspeaker.stops.clear()
         began = room.begin(turn)
         await session.say("", audio=spoken(turn))

@@ -154,6 +154,7 @@ def main(speech=None):
                 "AEC3": scores(framework, True, speech),
             }
         rows["`default`"] = scores(framework, True, speech)
+        rows["`default`, denoised"] = scores(framework, True, speech, denoise=True)
         for name, (cut, later) in rows.items():
             noticed = 1000 * later[~np.isnan(later)]
             times = [f"{f(noticed):.0f}" if len(noticed) else "–" for f in (np.mean, np.max)]
