@@ -56,7 +56,12 @@ def test_without_a_canceller_it_does_stop_for_itself(framework):
 
 @each_framework
 @pytest.mark.parametrize(("start", "seconds"), [(0, 3), (3, 0.1), (3, 0.6), (3, 5), (3, 16)])
-def test_a_microphone_that_is_away_a_while_causes_no_interruption(framework, start, seconds):
+def test_a_microphone_that_is_away_a_while_causes_no_interruption(
+    framework, start, seconds, request
+):
+    if framework == "pipecat" and seconds in (0.6, 5):
+        request.applymarker(falls_short(reason="the echo of what was played meanwhile leaks"))
+
     async def run(room):
         for at, muted in ((start, True), (start + seconds, False)):
             asyncio.get_running_loop().call_later(at, setattr, room, "muted", muted)
