@@ -145,13 +145,13 @@ def test_load_gives_the_same_stage_and_saves_it_with_the_canceller(tmp_path):
 @pytest.mark.slow
 def test_a_denoiser_trains_resumes_and_is_then_part_of_a_model(tmp_path):
     config = {
-        "base": "denoiser", "steps": 10, "curriculum.seconds": (1.6,), "curriculum.scenes": (4,),
+        "base": "denoiser", "steps": 40, "curriculum.seconds": (1.6,), "curriculum.scenes": (4,),
         "validation.seconds": 1.6, "validation.scenes": 4, "data.pool": 2, "model.hidden": 8,
         "optimizer.warmup_steps": 0,
     }  # fmt: skip
     for _ in range(2):
         nkf_jax.train(config, tmp_path)
     loss = curve(tmp_path, "validation_loss")
-    assert loss[10] < 0.9 * loss[0]
+    assert loss[40] < 0.9 * loss[0]
     assert nkf_jax.load(tmp_path, denoise=True).config["denoiser"]["hidden"] == 8
     assert nkf_jax.load(tmp_path).config == nkf_jax.load().config

@@ -11,6 +11,7 @@ from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.training.batches import sample_bins
 from nkf_jax.weights.load import load_model
 from tests.helpers import hiss, in_room, ratio, scene
+from tests.weights.sounds import SIGNALS
 
 MODEL = {"filter": "learned_kalman", "generation": 3, "window": 1024, "hop": 256}
 ZONES = zones_of(takes(MODEL).groups, make_layout(MODEL))
@@ -54,7 +55,7 @@ def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
 
 @pytest.mark.slow
 def test_the_treble_loses_its_echo_and_keeps_its_talker():
-    ref, near = 0.05 * np.random.default_rng(0).standard_normal((2, 144000))
+    ref, near = (SIGNALS["_voice"](seed, 3, 48000) for seed in (1, 2))
     echo, talks = 0.7 * np.roll(ref, 200), np.arange(len(ref)) > 72000
     model = nkf_jax.load("default", 48000)
     out, trace = model.trace(model.params, ref, echo + near * talks)
@@ -63,5 +64,5 @@ def test_the_treble_loses_its_echo_and_keeps_its_talker():
         return abs(np.fft.rfft(signal * np.hanning(48000))[9000:19000])
 
     assert ratio(treble(echo[20000:68000]), treble(out[20000:68000])) > 30
-    assert ratio(treble(echo[-50000:-2000]), treble((out - near)[-50000:-2000])) > 5
+    assert ratio(treble(near[-50000:-2000]), treble((out - near)[-50000:-2000])) > 5
     assert trace.echo_path.shape[1:] == (1537, 9)
