@@ -1,4 +1,4 @@
-"""The canceller on whose output a denoiser trains, and what it then hears in training."""
+"""The canceller on whose output a denoiser trains."""
 
 import functools
 from collections.abc import Callable

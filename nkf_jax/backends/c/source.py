@@ -72,15 +72,15 @@ def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
     body = []
     for time, step in enumerate(plan.steps):
         body += _resets(plan, time)
-        if step[0].op is Op.CALL and _is_short_gather(step[0]):
-            body += _only_if(_guard(step[0], plan), _copies(step[0], plan, tables))
-            continue
-        if step[0].op is Op.CALL:
-            body += _only_if(_guard(step[0], plan), [_call(step[0], plan, tables)])
-            continue
-        loop = f"{name}_loop_{len(loops)}"
-        loops.append(loop_source(loop, step, plan, tables))
-        body += _only_if(_guard(step[0], plan), [f"{loop}(memory);"])
+        if step[0].op is not Op.CALL:
+            loop = f"{name}_loop_{len(loops)}"
+            loops.append(loop_source(loop, step, plan, tables))
+            lines = [f"{loop}(memory);"]
+        elif _is_short_gather(step[0]):
+            lines = _copies(step[0], plan, tables)
+        else:
+            lines = [_call(step[0], plan, tables)]
+        body += _only_if(_guard(step[0], plan), lines)
     for node, slot in plan.copies:
         places = f"memory + {slot.detail}, memory + {plan.offsets[node]}"
         body += _only_if(_guard(node, plan), [f"memcpy({places}, {slot.size} * sizeof(float));"])
