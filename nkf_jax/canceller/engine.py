@@ -91,6 +91,8 @@ class Engine:
 class Live:
     """Gives as many samples as it takes, `latency` late."""
 
+    shortcut = None
+
     def __init__(self, engine: Engine, channels: int, latency: int) -> None:
         self._engine, self._ready = engine, np.zeros((latency, channels), np.float32)
 

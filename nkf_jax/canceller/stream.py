@@ -1,6 +1,7 @@
 """`Stream`, for live audio."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,10 @@ class Stream:
         sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
         self._delay_ms = arguments.check_delay(delay, look_ahead=False)
         self._ref_channels = arguments.check_channels(ref_channels, "ref_channels")
+        self._limit_db = denoising_limit(denoise)
         self._arguments = (
             model, sample_rate, self._ref_channels, bool(suppress), backend, self._delay_ms,
-            denoising_limit(denoise),
+            self._limit_db,
         )  # fmt: skip
         self._file = find_model(model)
         self._program = prepare(*self._arguments)
@@ -97,6 +99,7 @@ class Stream:
         self._live = start_live(self._program, 1, self._delay_ms)
         self._channel_shape: tuple[int, ...] | None = None
         self._warned = self._gives_bytes = False
+        self._shortcut: Callable[[Any, Any], Samples | None] | None = None
         sizes = self._program.clean.sizes
         self._playback = Playback(sizes.sample_rate, sizes.ref_channels)
         self._finder = PlaceFinder(sizes.sample_rate, sizes.longest_delay - sizes.block)
@@ -107,8 +110,10 @@ class Stream:
         The first chunk that is not empty sets the microphone's channel count. With `denoise`,
         `ref_chunk` may be None.
         """
+        if self._shortcut and (out := self._shortcut(ref_chunk, mic_chunk)) is not None:
+            return out
         mic = self._microphone(mic_chunk)
-        if ref_chunk is None and self._arguments[-1]:
+        if ref_chunk is None and self._limit_db:
             ref_chunk = np.zeros((len(mic), self._ref_channels), np.float32)
         ref = self._reference(ref_chunk)
         if len(ref) != len(mic):
@@ -188,5 +193,7 @@ class Stream:
         if self._channel_shape is None and channels.shape[1] > 1:
             self._live = start_live(self._program, channels.shape[1], self._delay_ms)
         self._channel_shape = mic.shape[1:]
+        is_plain = mic.ndim == self._ref_channels == 1 and not as_bytes
+        self._shortcut = self._live.shortcut if is_plain else None
         out = self._live.process(ref, channels).reshape(mic.shape)
         return arguments.to_pcm(out) if as_bytes else out

@@ -1,7 +1,5 @@
 """Runs steps as generated C, many to one build, and as JAX."""
 
-import ctypes
-
 import jax
 import numpy as np
 
@@ -11,9 +9,9 @@ from nkf_jax.backends.c.tables import Tables
 from nkf_jax.backends.simplify.complex_numbers import real_only
 
 ENTRY = """
-void run_NAME(float *memory) {
+void run_NAME(float *slots, float *scratch) {
     const uint64_t mode = flush_denormals();
-    NAME(memory);
+    NAME(slots, scratch);
     restore_denormals(mode);
 }
 """
@@ -26,7 +24,7 @@ def _rows(memory, slot, dtype):
 
 def _run(function, routine, step, fixed, state, frames):
     # Nothing may depend on what the memory held before.
-    memory = np.full(routine.size, np.nan, np.float32)
+    memory = np.full(routine.slots, np.nan, np.float32)
 
     def put(slots, tree):
         for slot, x in zip(slots, jax.tree.leaves(tree), strict=True):
@@ -37,7 +35,7 @@ def _run(function, routine, step, fixed, state, frames):
     results = []
     for frame in frames:
         put(routine.inputs, frame)
-        function(ctypes.c_void_p(memory.ctypes.data))
+        function(memory.ctypes, np.full(routine.scratch, np.nan, np.float32).ctypes)
         pairs = zip(routine.state + routine.outputs, wanted, strict=True)
         leaves = [
             _rows(memory, slot, x.dtype).astype(x.dtype).reshape(x.shape) for slot, x in pairs

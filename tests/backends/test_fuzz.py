@@ -279,7 +279,7 @@ def test_the_verifier_refuses_a_wrong_type_a_wrong_length_and_shared_memory():
     a, b = (graph.lane(op, 8, row) for op in (Op.EXP, Op.LOG))
     result = graph.lane(Op.ADD, 8, *(graph.add(Op.SPLAT, (x,), 8, 1) for x in (a, b)))
     plan = schedule([(result, slots[1])], 32)
-    verify.verify_schedule(plan, 32)
+    verify.verify_schedule(plan)
     plan.offsets[b] = plan.offsets[a]
     with pytest.raises(verify.MalformedError, match="still needed"):
-        verify.verify_schedule(plan, 32)
+        verify.verify_schedule(plan)

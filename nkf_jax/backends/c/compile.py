@@ -1,4 +1,4 @@
-"""From `step(fixed, state, inputs) -> (state, outputs)` to a C function on one block of floats."""
+"""From `step(fixed, state, inputs) -> (state, outputs)` to a C function on blocks of floats."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -51,11 +51,11 @@ def compile_jaxpr(
     verify_graph([node for node, _ in results])
 
     plan = schedule(results, reserved)
-    verify_schedule(plan, reserved)
+    verify_schedule(plan)
 
     source = "\n".join([*bodies, routine_source(name, plan, tables)])
     # A vector that starts within the last row may end beyond it.
-    return Routine(source, plan.size + WIDEST, fixed, state, inputs, outputs)
+    return Routine(source, reserved + WIDEST, plan.scratch + WIDEST, fixed, state, inputs, outputs)
 
 
 def compile_step(

@@ -64,7 +64,7 @@ def loop(graph: Graph, plan: Plan, equation: JaxprEqn, operands: list[Value]) ->
     )
     node = graph.call(
         body.size + turns * size, "loop", name, tuple(first), len(first) // 3, tuple(each),
-        len(each) // 3 // turns, turns, start, size, body.size,
+        len(each) // 3 // turns, turns, start, size, body.slots, body.size,
     )  # fmt: skip
     kept = body.size - start + size * np.argsort(order)[:, None, None]
     offsets = [*map(_offsets, body.state), *(kept + _offsets(slot) for slot in body.outputs)]

@@ -9,14 +9,12 @@ from jaxtyping import Float
 from nkf_jax.backends.c import prebuilt
 from nkf_jax.backends.c.compiler import cached_library, load_library
 from nkf_jax.backends.c.generate import source_here, stage_source
+from nkf_jax.backends.c.memory import aligned_floats, shared_scratch
 from nkf_jax.backends.cache import package_digest
 from nkf_jax.backends.errors import BuildError
 from nkf_jax.backends.program import Compiled, Job, Request, Running, Sizes, identity, stage_name
 from nkf_jax.filters.registry import uses_registered
 from nkf_jax.weights.find import built_in
-
-_ALIGNMENT = 16
-"""Floats."""
 
 
 def _announced(job: Job) -> str:
@@ -46,20 +44,16 @@ def _library(job: Job) -> ctypes.CDLL:
     return cached_library((package_digest(), identity(job)), lambda: _announced(job))
 
 
-def aligned_floats(count: int) -> Float[np.ndarray, " count"]:
-    space = np.empty(count + _ALIGNMENT, np.float32)
-    return space[-space.ctypes.data // space.itemsize % _ALIGNMENT :][:count]
-
-
 def compile_stage(job: Job) -> Compiled:
     library = _library(job)
     if not hasattr(library, "nkf_describe"):
         raise BuildError("the compiler's output is not the library that it was asked for")
-    facts = (ctypes.c_int * (2 + len(Sizes._fields)))()
+    facts = (ctypes.c_int * (3 + len(Sizes._fields)))()
     library.nkf_describe(facts)
-    floats, outputs, *sizes = facts
+    floats, scratch_floats, outputs, *sizes = facts
+    scratch = shared_scratch(scratch_floats)
     library.nkf_start.argtypes = [ctypes.c_void_p]
-    library.nkf_run.argtypes = [*[ctypes.c_void_p] * 4, ctypes.c_size_t]
+    library.nkf_run.argtypes = [*[ctypes.c_void_p] * 5, ctypes.c_size_t]
 
     def start(state: np.ndarray | None = None) -> Running:
         memory = aligned_floats(floats)
@@ -75,7 +69,7 @@ def compile_stage(job: Job) -> Compiled:
             out = np.empty((len(controls), outputs), np.float32)
             given = (np.ascontiguousarray(x, np.float32).ctypes for x in (signals, controls))
             # ctypes lets go of the GIL for the call.
-            library.nkf_run(memory.ctypes, *given, out.ctypes.data, len(controls))
+            scratch.call(library.nkf_run, memory.ctypes, *given, out.ctypes.data, len(controls))
             return out
 
         return Running(stage_name(job), run, memory.copy)

@@ -48,7 +48,7 @@ class _Loop:
             if node.op in ON_TILES:
                 self._whole_tile(node)
             elif node.op is Op.RUNNING_SUM:
-                place, term = f"memory + {plan.offsets[node]}", self._operand(node.inputs[0])
+                place, term = plan.pointer(node), self._operand(node.inputs[0])
                 self.passes[-1].append(f"running_sum({place}, {term}, i, {node.size});")
             elif node.op is Op.PICK:
                 self._places[node] = self._places[node.inputs[0]] + WIDEST * node.detail
@@ -62,7 +62,7 @@ class _Loop:
         if test := self.held.get(node):
             condition, value = f"if (USUALLY(!hold{self.flags.index(test)})) ", node.inputs[-1]
         operand = self._operand(value)
-        self.passes[-1].append(f"{condition}store(row + {self._plan.offsets[node]}, {operand});")
+        self.passes[-1].append(f"{condition}store({self._plan.pointer(node)} + i, {operand});")
 
     def _statement(self, node: Node, name: str) -> None:
         self.passes[-1].append(f"const vec {name} = {self._expression(node)};")
@@ -82,7 +82,8 @@ class _Loop:
             return self._row(node.inputs[-1])
         source, offset = (node.inputs[0], node.detail) if node.op is Op.LOAD else (node, 0)
         if source in self._plan.offsets:
-            return Run("memory + tile", self._plan.offsets[source] + offset)
+            space, start = self._plan.place(source, offset)
+            return Run(f"{space} + tile", start)
         return None
 
     def _gathered(self, vector: tuple[Node, ...]) -> list[Run]:
@@ -118,7 +119,7 @@ class _Loop:
     def _pointer(self, node: Node, offset: int, lane: bool) -> str:
         if node.op is Op.TABLE:
             return f"constants + {self._tables.constant(node) + offset}" + " + i" * lane
-        return f"{'row' if lane else 'memory'} + {self._plan.offsets[node] + offset}"
+        return self._plan.pointer(node, offset) + " + i" * lane
 
     def _operand(self, node: Node) -> str:
         if node in self._names:
@@ -171,9 +172,8 @@ def loop_source(name: str, step: Group, plan: Schedule, tables: Tables) -> str:
             *_block(f"EACH_TILE({size})", list(_tile(loop))),
         ]
     else:
-        statements = ["float *const row = memory + i;", *loop.passes[0]]
-        body = _block(f"for (int i = 0; i < {size}; i += LANES)", statements)
+        body = _block(f"for (int i = 0; i < {size}; i += LANES)", loop.passes[0])
     flags = [f"const int hold{number} = {test};" for number, test in enumerate(loop.flags)]
-    sums = [f"store(memory + {plan.offsets[x]}, splat(0));" for x in step if x.op is Op.RUNNING_SUM]
-    head = f"static NOINLINE void {name}(float *memory)"
-    return "\n".join(_block(head, flags + sums + body)) + "\n"
+    sums = [f"store({plan.pointer(x)}, splat(0));" for x in step if x.op is Op.RUNNING_SUM]
+    head = f"static NOINLINE void {name}(float *__restrict slots, float *__restrict scratch)"
+    return "\n".join(_block(head, ["(void)slots, (void)scratch;", *flags, *sums, *body])) + "\n"

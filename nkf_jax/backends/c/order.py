@@ -2,7 +2,7 @@
 
 from nkf_jax.backends.c.ir import Node
 from nkf_jax.backends.c.operations import SLOW, Op
-from nkf_jax.backends.c.schedule import Group, Schedule
+from nkf_jax.backends.c.schedule import Group, Schedule, slow_depths
 from nkf_jax.backends.c.tables import c_float
 
 _TESTS = {Op.IF_LT: "<", Op.IF_LE: "<=", Op.IF_EQ: "==", Op.IF_NE: "!="}
@@ -10,9 +10,7 @@ _TESTS = {Op.IF_LT: "<", Op.IF_LE: "<=", Op.IF_EQ: "==", Op.IF_NE: "!="}
 
 def flag_test(node: Node, plan: Schedule) -> str:
     left, right = (
-        c_float(x.detail)
-        if x.op is Op.LITERAL
-        else f"memory[{plan.offsets[x.inputs[0]] + x.detail}]"
+        c_float(x.detail) if x.op is Op.LITERAL else f"*({plan.pointer(x.inputs[0], x.detail)})"
         for x in node.inputs[:2]
     )
     return f"{left} {_TESTS[node.op]} {right}"
@@ -23,10 +21,8 @@ def in_order(step: Group, plan: Schedule) -> list[Node]:
 
     Slow operations come first, and side by side where they can be, so that their waits overlap.
     """
-    members, done, waits = set(step), dict[Node, None](), dict[Node, int]()
-    for node in step:
-        before = max((waits.get(x, 0) for x in node.inputs), default=0)
-        waits[node] = before + (node.op in SLOW)
+    members, done = set(step), dict[Node, None]()
+    waits = slow_depths({node: node.inputs for node in step})
     slow = sorted((node for node in step if node.op in SLOW), key=waits.__getitem__)
     stack = [*slow, *(node for node in step if node in plan.offsets)][::-1]
     while stack:

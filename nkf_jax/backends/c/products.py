@@ -92,6 +92,7 @@ def _by_rows(graph: Graph, left: Left, right: Right) -> Product:
     # Element (r, k) is at rows[r] + columns[k], so a transposed `left` needs no copy.
     rows: Sequence[int | Place]
     columns: Sequence[int | Place]
+    function = "product"
     along, down = at.step_of(left), at.step_of(left.T)
     if along is not None and _in_memory(graph, left):
         rows = [at.place_of(graph, address) for address in left[:, 0]]
@@ -99,6 +100,7 @@ def _by_rows(graph: Graph, left: Left, right: Right) -> Product:
     elif down is not None and _in_memory(graph, left):
         rows = [down * r for r in range(len(left))]
         columns = [at.place_of(graph, address) for address in left[0]]
+        function = "transposed_product"
     else:
         rows, columns = _laid_out(graph, left), range(left.shape[1])
     operands = (
@@ -107,7 +109,7 @@ def _by_rows(graph: Graph, left: Left, right: Right) -> Product:
         _laid_out(graph, right),
         _depths_used(graph, right, WIDEST),
     )
-    return _result(graph, len(left), right.shape[1], "product", *operands)
+    return _result(graph, len(left), right.shape[1], function, *operands)
 
 
 def _in_memory(graph: Graph, addresses: Addresses) -> bool:

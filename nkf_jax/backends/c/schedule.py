@@ -1,7 +1,7 @@
 """Puts the graph's nodes into loops and calls, and gives each stored row its place in memory."""
 
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from nkf_jax.backends.c.ir import Node, Place, needed
@@ -16,12 +16,22 @@ Group = list[Node]
 class Schedule(NamedTuple):
     steps: list[Group]
     offsets: dict[Node, int]
-    """Of every node that is in memory."""
+    """Of every node that is in memory. The scratch space counts on from the slots."""
     copies: list[tuple[Node, Node]]
     """Results that could not be computed straight into their slots, with those slots."""
-    size: int
+    reserved: int
+    scratch: int
+    """Floats for the slots, and for all else."""
     resets: dict[Node, int]
     """Choices that are made in the slot itself, each before the step of this number."""
+
+    def place(self, node: Node, offset: int = 0) -> tuple[str, int]:
+        """The name of its space in C, and its offset there."""
+        start = self.offsets[node] + offset
+        return ("slots", start) if start < self.reserved else ("scratch", start - self.reserved)
+
+    def pointer(self, node: Node, offset: int = 0) -> str:
+        return "{} + {}".format(*self.place(node, offset))
 
 
 def _repeatable(nodes: Sequence[Node], results: Sequence[Node]) -> set[Node]:
@@ -116,6 +126,14 @@ def _merged(steps: list[Group], repeatable: set[Node]) -> list[Group]:
     return [step for step in merged if step]
 
 
+def slow_depths(inputs: Mapping[Node, Sequence[Node]]) -> dict[Node, int]:
+    """For a loop's nodes, in order: the slow operations that each must wait for, one by one."""
+    waits: dict[Node, int] = {}
+    for node, operands in inputs.items():
+        waits[node] = max((waits.get(x, 0) for x in operands), default=0) + (node.op in SLOW)
+    return waits
+
+
 def _split(step: Group, repeatable: set[Node]) -> list[Group]:
     """A long chain of slow operations is cut where few values cross.
 
@@ -123,12 +141,11 @@ def _split(step: Group, repeatable: set[Node]) -> list[Group]:
     """
     if len(step) < 4 * _SHORTEST_PART or step[0].size < 128 or any(x.op in ON_TILES for x in step):
         return [step]
-    waits: dict[Node, int] = {}
-    last_use: dict[Node, int] = {}
-    for node in step:
-        inputs = [x for x, _ in _reads(node, repeatable) if x in waits]
-        waits[node] = max((waits[x] for x in inputs), default=0) + (node.op in SLOW)
-        last_use |= {x: max(last_use.get(x, 0), waits[node]) for x in inputs}
+    inputs = {node: [x for x, _ in _reads(node, repeatable)] for node in step}
+    waits = slow_depths(inputs)
+    last_use = {
+        x: waits[node] for node in sorted(step, key=waits.__getitem__) for x in inputs[node]
+    }
     parts, rest = list[Group](), step
     for cut in range(max(waits.values())):
         part, later = ([x for x in rest if (waits[x] <= cut) is side] for side in (True, False))
@@ -218,4 +235,4 @@ def schedule(results: Sequence[tuple[Node, Node]], reserved: int) -> Schedule:
     resets: dict[Node, int] = {}
     for node, time in made.items():
         resets |= {x: time for x in node.inputs if x in in_slot and x not in resets}
-    return Schedule(steps, offsets, copies, size, resets)
+    return Schedule(steps, offsets, copies, reserved, size - reserved, resets)

@@ -1,4 +1,4 @@
-"""Where a routine keeps its arguments in its one block of floats."""
+"""Where a routine keeps its arguments in its block of floats."""
 
 from typing import NamedTuple
 
@@ -20,9 +20,14 @@ class Routine(NamedTuple):
     """The state is updated in place. Slots are listed in the order of their tree's leaves."""
 
     source: str
-    size: int
-    """Floats of memory, scratch space included."""
+    slots: int
+    scratch: int
+    """Floats of each. Nothing in the scratch space lasts from one call to the next."""
     fixed: list[Slot]
     state: list[Slot]
     inputs: list[Slot]
     outputs: list[Slot]
+
+    @property
+    def size(self) -> int:
+        return self.slots + self.scratch

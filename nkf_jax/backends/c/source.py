@@ -10,6 +10,7 @@ from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
 
 _MOST_RUNS_WRITTEN_OUT = 24
+_SPACES = "slots", "scratch", "constants"
 
 
 def _is_short_gather(node: Node) -> bool:
@@ -23,7 +24,7 @@ def _only_if(tests: list[str], lines: list[str]) -> list[str]:
 
 
 def _guard(node: Node, plan: Schedule) -> list[str]:
-    return [f"memory[{plan.offsets[node.guard]}] != 0"] if node.guard else []
+    return [f"*({plan.pointer(node.guard)}) != 0"] if node.guard else []
 
 
 def _resets(plan: Schedule, time: int) -> list[str]:
@@ -31,21 +32,21 @@ def _resets(plan: Schedule, time: int) -> list[str]:
     for node in (node for node, before in plan.resets.items() if before == time):
         value, row = node.inputs[2:]
         fills.setdefault((*_guard(node, plan), flag_test(node, plan)), []).append(
-            f"fill_row(memory + {row.inputs[0].detail}, {node.size}, {c_float(value.detail)});"
+            f"fill_row(slots + {row.inputs[0].detail}, {node.size}, {c_float(value.detail)});"
         )
     return [line for tests, lines in fills.items() for line in _only_if([*tests], lines)]
 
 
 def _copies(node: Node, plan: Schedule, tables: Tables) -> list[str]:
     """A gather, run by run. With their sizes in sight, a compiler needs no loop for most."""
-    runs, lines, to = node.detail.arguments[0], [], plan.offsets[node]
+    runs, lines, to = node.detail.arguments[0], [], 0
     for (source, offset), step, count in zip(runs[::3], runs[1::3], runs[2::3], strict=True):
         start = (
             f"constants + {tables.constant(source) + offset}"
             if source.is_constant
-            else f"memory + {plan.offsets[source] + offset}"
+            else plan.pointer(source, offset)
         )
-        lines.append(f"copy_run(memory + {to}, {start}, {step}, {count});")
+        lines.append(f"copy_run({plan.pointer(node, to)}, {start}, {step}, {count});")
         to += count
     return lines
 
@@ -55,35 +56,36 @@ def _call(node: Node, plan: Schedule, tables: Tables) -> str:
         if not isinstance(x, Place):
             return x
         if x.node.is_constant:
-            return ~(tables.constant(x.node) + x.offset)
-        return plan.offsets[x.node] + x.offset
+            space, offset = "constants", tables.constant(x.node) + x.offset
+        else:
+            space, offset = plan.place(*x)
+        return 4 * offset + _SPACES.index(space)
 
     call: Call = node.detail
     arguments = [
         str(number(x)) if isinstance(x, str | int | Place) else tables.integers(map(number, x))
         for x in call.arguments
     ]
-    return f"{call.function}(memory + {plan.offsets[node]}, memory, {', '.join(arguments)});"
+    return f"{call.function}({plan.pointer(node)}, memory, {', '.join(arguments)});"
 
 
 def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
-    """`static void name(float *memory)`, after a function for each of its loops."""
+    """`static void name(float *slots, float *scratch)`, after a function for each of its loops."""
     loops: list[str] = []
-    body = []
+    body = [f"const float *const memory[] = {{{', '.join(_SPACES)}}};", "(void)memory;"]
     for time, step in enumerate(plan.steps):
         body += _resets(plan, time)
         if step[0].op is not Op.CALL:
             loop = f"{name}_loop_{len(loops)}"
             loops.append(loop_source(loop, step, plan, tables))
-            lines = [f"{loop}(memory);"]
+            lines = [f"{loop}(slots, scratch);"]
         elif _is_short_gather(step[0]):
             lines = _copies(step[0], plan, tables)
         else:
             lines = [_call(step[0], plan, tables)]
         body += _only_if(_guard(step[0], plan), lines)
     for node, slot in plan.copies:
-        places = f"memory + {slot.detail}, memory + {plan.offsets[node]}"
+        places = f"slots + {slot.detail}, {plan.pointer(node)}"
         body += _only_if(_guard(node, plan), [f"memcpy({places}, {slot.size} * sizeof(float));"])
-    return "\n".join(
-        [*loops, "\n    ".join([f"static void {name}(float *memory) {{", *body]) + "\n}\n"]
-    )
+    head = f"static void {name}(float *slots, float *scratch) {{"
+    return "\n".join([*loops, "\n    ".join([head, *body]) + "\n}\n"])

@@ -39,7 +39,8 @@ def _scan(
     arguments, tables = (shapes(fixed), shapes(state), one), Tables()
     step = jax.jit(step)
     routine = compile_step("step", step, *arguments, tables)
-    settings = {"MEMORY": routine.size, "REVERSE": int(reverse), "KEEPS_STATES": int(keep)}
+    settings = {"MEMORY": routine.size, "SCRATCH": routine.slots}
+    settings |= {"REVERSE": int(reverse), "KEEPS_STATES": int(keep)}
     lists = []
     for group in ("fixed", "state", "inputs", "outputs"):
         settings[group.upper()] = len(getattr(routine, group))

@@ -81,7 +81,7 @@ def _sources(node: Node, made: dict[Node, int]) -> Iterator[Node]:
         yield from [x] if x in made else _sources(x, made)
 
 
-def verify_schedule(plan: Schedule, reserved: int) -> None:
+def verify_schedule(plan: Schedule) -> None:
     """What is read was computed before and is stored, and no two live rows share their memory."""
     made = {node: time for time, step in enumerate(plan.steps) for node in step}
     ends = {node: len(plan.steps) for node, _ in plan.copies}
@@ -90,7 +90,7 @@ def verify_schedule(plan: Schedule, reserved: int) -> None:
             if made[source] > time or (made[source] < time and source not in plan.offsets):
                 raise MalformedError(node, f"it reads a {source.op} that is not there")
             ends[source] = max(ends.get(source, 0), time)
-    scratch = [node for node in made if plan.offsets.get(node, -1) >= reserved]
+    scratch = [node for node in made if plan.offsets.get(node, -1) >= plan.reserved]
     scratch.sort(key=lambda node: (plan.offsets[node], made[node]))
     for first, second in itertools.pairwise(scratch):
         distance = plan.offsets[second] - plan.offsets[first]

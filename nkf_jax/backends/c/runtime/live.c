@@ -25,6 +25,11 @@ INLINE size_t live_size(const canceller *c) {
     return sizeof(header) + (size_t)(WIDEST + c->clean->floats + c->track->floats) * sizeof(float);
 }
 
+/* In floats. */
+INLINE size_t live_scratch(const canceller *c) {
+    return (size_t)(c->clean->scratch > c->track->scratch ? c->clean->scratch : c->track->scratch);
+}
+
 INLINE void live_start(const canceller *c, void *state) {
     const size_t misfit = (0 - ((uintptr_t)state + sizeof(header))) % (WIDEST * sizeof(float));
     header *h = state;
@@ -52,7 +57,7 @@ INLINE void copy_sane(float *to, const float *from, int step, int count) {
 }
 
 /* An estimate holds from the hop that completes its block. */
-INLINE void run_hop(const canceller *c, header *h, float *cleaning, float *tracking) {
+INLINE void run_hop(const canceller *c, header *h, float *cleaning, float *tracking, float *scratch) {
     const stage *clean = c->clean, *track = c->track;
     const int hop = clean->samples;
     float *controls = cleaning + clean->controls;
@@ -60,13 +65,13 @@ INLINE void run_hop(const canceller *c, header *h, float *cleaning, float *track
         memcpy(tracking + track->signals + row * track->stride + h->age * hop,
                cleaning + clean->signals + row * clean->stride, (size_t)hop * sizeof(float));
     if (++h->age * hop == track->samples) {
-        track->step(tracking);
+        track->step(tracking, scratch);
         memcpy(controls, tracking + track->out, ESTIMATE_SIZE * sizeof(float));
         h->age = 0;
     }
     controls[CONTROL_AGE] = (float)h->age;
     controls[CONTROL_REMAINING] = (float)(h->ending ? h->remaining : hop);
-    clean->step(cleaning);
+    clean->step(cleaning, scratch);
     if (!FLUSHES_DENORMALS) {
         h->clearing = (h->clearing + 1) % CLEARING_HOPS;
         clear_faint_state(clean, cleaning, h->clearing, CLEARING_HOPS);
@@ -80,8 +85,8 @@ INLINE void run_hop(const canceller *c, header *h, float *cleaning, float *track
 }
 
 /* A null input is silence. */
-INLINE void live_process(const canceller *c, void *state, const float *ref, const float *mic,
-                         float *out, size_t samples) {
+INLINE void live_process(const canceller *c, void *state, float *scratch, const float *ref,
+                         const float *mic, float *out, size_t samples) {
     header *h = state;
     const stage *clean = c->clean;
     const int hop = clean->samples, channels = clean->rows - 1;
@@ -98,7 +103,7 @@ INLINE void live_process(const canceller *c, void *state, const float *ref, cons
         done += (size_t)count;
         h->filled = (h->filled + count) % hop;
         if (count == room) {
-            run_hop(c, h, cleaning, tracking);
+            run_hop(c, h, cleaning, tracking, scratch);
             out[done - 1] = cleaning[clean->out];
         }
     }

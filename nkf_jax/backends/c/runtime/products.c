@@ -2,30 +2,33 @@
 
 typedef struct {
     float *to;
-    const float *memory;
+    spaces memory;
     const int *left_rows, *left_columns, *right_rows, *depths;
-    int stride;
+    int stride, transposed;
 } operands;
+
+/* Either the left matrix's rows are places and its columns offsets, or if `transposed` the reverse. */
+INLINE float left_at(const operands *p, int row, int k) {
+    return p->transposed ? at(p->memory, p->left_columns[k])[p->left_rows[row]]
+                         : at(p->memory, p->left_rows[row])[p->left_columns[k]];
+}
 
 INLINE void product_tile(const operands *p, int row, int height, int column, int width) {
     vec sums[12];
-    const float *left[12];
     int first = p->depths[column / WIDEST * 2], end = p->depths[column / WIDEST * 2 + 1];
     UNROLLED for (int c = 1; c < width; c++) {
         const int *depths = p->depths + (column + c * LANES) / WIDEST * 2;
         first = depths[0] < first ? depths[0] : first;
         end = depths[1] > end ? depths[1] : end;
     }
-    UNROLLED for (int r = 0; r < height; r++) left[r] = at(p->memory, p->left_rows[row + r]);
     UNROLLED for (int i = 0; i < height * width; i++) sums[i] = splat(0);
     for (int k = first; k < end; k++) {
         const float *right = at(p->memory, p->right_rows[k]) + column;
-        const int offset = p->left_columns[k];
         vec vectors[2];
         UNROLLED for (int c = 0; c < width; c++) vectors[c] = held(load(right + c * LANES));
         UNROLLED for (int r = 0; r < height; r++)
             UNROLLED for (int c = 0; c < width; c++)
-                sums[r * width + c] += vectors[c] * left[r][offset];
+                sums[r * width + c] += vectors[c] * left_at(p, row + r, k);
     }
     UNROLLED for (int r = 0; r < height; r++)
         UNROLLED for (int c = 0; c < width; c++)
@@ -42,10 +45,10 @@ INLINE void product_tiles(const operands *p, int rows, int height, int vectors, 
 
 INLINE void add_rows(const operands *p, int row, int vectors, int k, int count) {
     float *to = p->to + row * p->stride;
-    const float *right[4], *left = at(p->memory, p->left_rows[row]);
+    const float *right[4];
     vec weights[4];
     UNROLLED for (int j = 0; j < count; j++)
-        weights[j] = splat(left[p->left_columns[k + j]]), right[j] = at(p->memory, p->right_rows[k + j]);
+        weights[j] = splat(left_at(p, row, k + j)), right[j] = at(p->memory, p->right_rows[k + j]);
     for (int i = 0; i < vectors * LANES; i += LANES) {
         vec sum = load(to + i);
         UNROLLED for (int j = 0; j < count; j++) sum += weights[j] * load(right[j] + i);
@@ -66,12 +69,11 @@ INLINE void product_row(const operands *p, int row, int vectors) {
 }
 
 /* to[r] = the sum over k of left[r][k] * right[k]. `depths` bounds k for each 16 columns. */
-static NOINLINE void product(float *to, const float *memory, int rows, int columns,
-                             const int *left_rows, const int *left_columns, const int *right_rows,
-                             const int *depths) {
+INLINE void any_product(int transposed, float *to, spaces memory, int rows, int columns, const int *left_rows,
+                        const int *left_columns, const int *right_rows, const int *depths) {
     const int stride = (columns + WIDEST - 1) / WIDEST * WIDEST;
     const int vectors = (columns + LANES - 1) / LANES;
-    const operands p = {to, memory, left_rows, left_columns, right_rows, depths, stride};
+    const operands p = {to, memory, left_rows, left_columns, right_rows, depths, stride, transposed};
     if (rows >= 6 && vectors >= 2 && (rows + 5) / 6 * 6 <= (rows + 3) / 4 * 4 + 2)
         product_tiles(&p, rows, 6, vectors, 2);
     else if (rows >= 4 && vectors >= 2)
@@ -81,6 +83,14 @@ static NOINLINE void product(float *to, const float *memory, int rows, int colum
     else
         for (int row = 0; row < rows; row++) product_row(&p, row, vectors);
 }
+
+#define PRODUCT(name, transposed)                                                                     \
+    static NOINLINE void name(float *to, spaces memory, int rows, int columns, const int *left_rows,  \
+                              const int *left_columns, const int *right_rows, const int *depths) {    \
+        any_product(transposed, to, memory, rows, columns, left_rows, left_columns, right_rows, depths); \
+    }
+PRODUCT(product, 0)
+PRODUCT(transposed_product, 1)
 
 /* The rows of a tile of dot products: its sums must fit in registers beside their inputs. */
 enum { DOTS = LANES == 16 ? 4 : 3 };
@@ -106,7 +116,7 @@ INLINE void lane_sums(float *totals, vec *sums) {
 
 /* to[r][c] = the dot product of left[r] and right[c], in tiles of DOTS by 4.
    `depths` bounds the sum for each 4 columns. */
-static NOINLINE void dots(float *to, const float *memory, int rows, int columns,
+static NOINLINE void dots(float *to, spaces memory, int rows, int columns,
                           const int *left_rows, const int *right_rows, const int *depths) {
     const int stride = (columns + WIDEST - 1) / WIDEST * WIDEST;
     for (int column = 0; column < columns; column += 4) {

@@ -1,9 +1,10 @@
 /* What generated code calls for work across a row: copies, control and sums.
-   A place is an offset into `memory`, or the complement of one into `constants`. */
+   A place is four times an offset, plus the number of its space. */
 
-INLINE const float *at(const float *memory, int place) {
-    return place < 0 ? constants + ~place : memory + place;
-}
+/* The slots, the scratch space and the constants. */
+typedef const float *const *spaces;
+
+INLINE const float *at(spaces memory, int place) { return memory[place & 3] + (place >> 2); }
 
 /* Forwards, so `from` may be later in the same row. */
 INLINE void copy_run(float *to, const float *from, int step, int length) {
@@ -18,42 +19,42 @@ INLINE void copy_run(float *to, const float *from, int step, int length) {
 }
 
 /* Each run is a place, a step and a count. */
-static NOINLINE void gather(float *to, const float *memory, const int *runs, int count) {
+static NOINLINE void gather(float *to, spaces memory, const int *runs, int count) {
     for (; count--; to += runs[2], runs += 3) copy_run(to, at(memory, runs[0]), runs[1], runs[2]);
 }
 
 /* From 0 to `last`, whatever the float holds. */
-INLINE int index_at(const float *memory, int place, int last) {
+INLINE int index_at(spaces memory, int place, int last) {
     const float index = *at(memory, place);
     return index >= (float)last ? last : index > 0 ? (int)index : 0;
 }
 
-INLINE void window(float *to, const float *memory, int row, int start, int last, int size) {
+INLINE void window(float *to, spaces memory, int row, int start, int last, int size) {
     copy_run(to, at(memory, row) + index_at(memory, start, last), 1, size);
 }
 
-INLINE void update(float *to, const float *memory, int row, int values, int start, int size, int count) {
+INLINE void update(float *to, spaces memory, int row, int values, int start, int size, int count) {
     if (to != at(memory, row)) memcpy(to, at(memory, row), (size_t)size * sizeof *to);
     copy_run(to + index_at(memory, start, size - count), at(memory, values), 1, count);
 }
 
-INLINE void choice(float *to, const float *memory, const int *rows, int which, int last, int size) {
+INLINE void choice(float *to, spaces memory, const int *rows, int which, int last, int size) {
     copy_run(to, at(memory, rows[index_at(memory, which, last)]), 1, size);
 }
 
 /* Each copy is a place, an offset into `to`, and a count. */
-INLINE void copy_in(float *to, const float *memory, const int *copies, int count) {
+INLINE void copy_in(float *to, spaces memory, const int *copies, int count) {
     for (; count--; copies += 3) memcpy(to + copies[1], at(memory, copies[0]), (size_t)copies[2] * sizeof *to);
 }
 
-/* Runs `body` in the first `floats` of `to`, and keeps each turn's outputs after those. */
-INLINE void loop(float *to, const float *memory, void (*body)(float *), const int *first, int firsts,
-                 const int *each, int eaches, int turns, int outputs, int size, int floats) {
+/* `to` holds the body's slots, from `scratch` on its scratch space, and from `kept` on each turn's outputs. */
+INLINE void loop(float *to, spaces memory, void (*body)(float *, float *), const int *first, int firsts,
+                 const int *each, int eaches, int turns, int outputs, int size, int scratch, int kept) {
     copy_in(to, memory, first, firsts);
     for (int turn = 0; turn < turns; turn++) {
         copy_in(to, memory, each + 3 * eaches * turn, eaches);
-        body(to);
-        memcpy(to + floats + turn * size, to + outputs, (size_t)size * sizeof *to);
+        body(to, to + scratch);
+        memcpy(to + kept + turn * size, to + outputs, (size_t)size * sizeof *to);
     }
 }
 
@@ -82,7 +83,7 @@ INLINE void running_sum(float *sum, vec x, int i, int size) {
 #define FOLD_min(a, b) ((a) < (b) || (a) != (a) ? (a) : (b))
 
 #define REDUCTION(op, neutral)                                                                \
-    static NOINLINE void reduce_##op(float *to, const float *memory, const int *rows,         \
+    static NOINLINE void reduce_##op(float *to, spaces memory, const int *rows,               \
                                      int count, int size) {                                   \
         for (int r = 0; r < count; r++) {                                                     \
             const float *row = at(memory, rows[r]);                                           \

@@ -1,5 +1,5 @@
-/* A generated step works in place on one block of floats: its state, its input, its output and
-   its scratch space. A `stage` says where in that block each of them is. */
+/* A generated step works in place on one block of floats: its state, its input and its output.
+   A `stage` says where each of them is. Its scratch space is a second block, which steps can share. */
 
 typedef struct {
     int start, end;
@@ -8,10 +8,10 @@ typedef struct {
 
 /* In a list of stretches, an empty one is the last. */
 typedef struct {
-    void (*step)(float *memory);
+    void (*step)(float *memory, float *scratch);
     const stretch *fills;       /* what is not zero in the first state */
     const stretch *float_state; /* the state, but for its integers */
-    int floats;
+    int floats, scratch;
     int signals, rows, samples, stride;
     int controls, control_count;
     int out, out_count;

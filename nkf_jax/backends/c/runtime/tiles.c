@@ -5,7 +5,7 @@
 #define EACH_TILE(size) \
     for (int tile = 0, lanes; lanes = size - tile < WIDEST ? size - tile : WIDEST, lanes > 0; tile += WIDEST)
 #define EACH_VECTOR NOT_UNROLLED for (int i = tile; i < tile + lanes; i += LANES)
-#define OWN_ROWS float *const row = memory + i, *const own = kept + (i - tile); (void)row, (void)own; WHOLE_LOOP
+#define OWN_ROWS float *const own = kept + (i - tile); (void)own; WHOLE_LOOP
 
 /* Evenly spaced rows of a tile. */
 typedef struct {

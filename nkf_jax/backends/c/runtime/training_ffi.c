@@ -39,7 +39,7 @@ XLA_FFI_Error *nkf_scan(XLA_FFI_CallFrame *call) {
         const size_t frame = REVERSE ? frames - 1 - done : done;
         if (KEEPS_STATES) copy_slots(memory, state_slots, STATE, results + STATE + OUTPUTS, frame, 0);
         copy_slots(memory, inputs_slots, INPUTS, arguments + FIXED + STATE, frame, 1);
-        step(memory);
+        step(memory, memory + SCRATCH);
         copy_slots(memory, outputs_slots, OUTPUTS, results + STATE, frame, 0);
     }
     copy_slots(memory, state_slots, STATE, results, 0, 0);

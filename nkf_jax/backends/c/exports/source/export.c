@@ -2,12 +2,13 @@
 
 static const canceller both = {&track, &clean, NKF_LATENCY + 1 - HOP};
 
-size_t nkf_state_size(void) { return live_size(&both); }
+size_t nkf_state_size(void) { return live_size(&both) + live_scratch(&both) * sizeof(float); }
 
 void nkf_init(void *state) { live_start(&both, state); }
 
 void nkf_process(void *state, const float *ref, const float *mic, float *out, size_t samples) {
-    live_process(&both, state, ref, mic, out, samples);
+    float *scratch = (float *)state + ((header *)state)->gap + clean.floats + track.floats;
+    live_process(&both, state, scratch, ref, mic, out, samples);
 }
 
 nkf_readings nkf_status(const void *state) {
