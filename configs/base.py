@@ -16,6 +16,7 @@ def training(**sections: Any) -> ConfigDict:
         "backend": "auto",
         "init_from": "",
         "init_strict": True,
+        "blend": {"model": "", "share": 0.0},
         "noise_start": {"share": 0.0, "scale": 0.3},
         "quick_compile": False,
         "log_every": 100,

@@ -85,10 +85,9 @@ def check_config(config: ConfigDict) -> None:
     if config.validation.keeps not in ("best", "last"):
         raise InputError(f"validation.keeps must be best or last, not {config.validation.keeps!r}")
     find_loss(config.loss.name)
-    if not 0 <= config.data.recorded.share <= 1:
-        raise InputError(
-            f"data.recorded.share must be from 0 to 1, not {config.data.recorded.share}"
-        )
+    for key in ("data.recorded.share", "blend.share"):
+        if not 0 <= settings[key] <= 1:
+            raise InputError(f"{key} must be from 0 to 1, not {settings[key]}")
     if config.loss.get("segment_frames", 1) < 1:
         raise InputError(f"loss.segment_frames must be above 0, not {config.loss.segment_frames}")
     if trained := set(config.get("after_training", ())) & set(config.model):

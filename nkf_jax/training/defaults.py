@@ -12,7 +12,7 @@ from nkf_jax.filters.lookup import DENOISER, canonical
 
 FREE_KEYS = (
     "steps", "distributed", "backend", "after_training", "config_version", "data.workers",
-    "data.cache_megabytes", "validation.keeps",
+    "data.cache_megabytes", "validation.keeps", "blend",
 )  # fmt: skip
 """What may differ when a run resumes."""
 
@@ -20,6 +20,8 @@ _OPTIONAL = {
     "backend": "jax",
     "init_from": "",
     "init_strict": True,
+    "blend.model": "",
+    "blend.share": 0.0,
     "scenes": "",
     "quick_compile": False,
     "data.workers": 0,

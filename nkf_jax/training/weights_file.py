@@ -25,38 +25,50 @@ from nkf_jax.weights.load import load_model, open_model, with_denoiser
 ORIGIN_NAME = "init_from.json"
 
 
-def starting_point(config: ConfigDict, fresh: Params) -> tuple[Params, dict[str, Any]]:
-    """The weights of `init_from`, and a record of them."""
+def _describe(x: Any) -> str:
+    return "absent" if x is None else f"{x.dtype}{list(x.shape)}"
+
+
+def _fitted(
+    config: ConfigDict, key: str, name: str, own: Params, is_strict: bool
+) -> tuple[Params, dict[str, Any]]:
+    """The weights of the model that `key` names, in the place of `own`, and a record of them."""
     try:
-        file = find_model(config.init_from)
-        source = open_model(file, denoise=float(denoises(config)))
+        source = open_model(file := find_model(name), denoise=float(denoises(config)))
     except InputError as error:
-        raise InputError(f"init_from: {error}") from error
-    stored = source.params[DENOISER] if denoises(config) else source.params
-    wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (fresh, stored))
-
-    def describe(x: Any) -> str:
-        return "absent" if x is None else f"{x.dtype}{list(x.shape)}"
-
+        raise InputError(f"{key}: {error}") from error
+    stored = _trained_part(config, source).params
+    wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (own, stored))
     misfits = [
-        k for k in sorted(wanted | given) if describe(wanted.get(k)) != describe(given.get(k))
+        k for k in sorted(wanted | given) if _describe(wanted.get(k)) != _describe(given.get(k))
     ]
     if misfits:
-        there, here = (describe(arrays.get(misfits[0])) for arrays in (given, wanted))
+        there, here = (_describe(arrays.get(misfits[0])) for arrays in (given, wanted))
         problem = (
-            f"init_from: {config.init_from} does not fit this model in {len(misfits)} arrays "
+            f"{key}: {name} does not fit this model in {len(misfits)} arrays "
             f"({misfits[0]} is {there} there and {here} here)"
         )
-        if config.init_strict:
-            raise InputError(f"{problem}: match its sizes, or set init_strict to False")
+        if is_strict:
+            way_out = ", or set init_strict to False" * (key == "init_from")
+            raise InputError(f"{problem}: match its sizes{way_out}")
         warnings.warn(f"{problem}, which start afresh", stacklevel=2)
-    params = {key: x if key in misfits else given[key] for key, x in wanted.items()}
+    params = {k: x if k in misfits else given[k] for k, x in wanted.items()}
     record = {
-        "model": _without_folder(config.init_from),
+        "model": _without_folder(name),
         "sha256": hashlib.sha256(file.data or b"").hexdigest(),
         "provenance": source.provenance,
     }
     return traverse_util.unflatten_dict(params, sep="/"), record
+
+
+def _trained_part(config: ConfigDict, model: archive.Model) -> archive.Model:
+    """The canceller, or for a denoiser's run the denoiser."""
+    return model._make(part.get(DENOISER, {}) for part in model) if denoises(config) else model
+
+
+def starting_point(config: ConfigDict, fresh: Params) -> tuple[Params, dict[str, Any]]:
+    """The weights of `init_from`, and a record of them."""
+    return _fitted(config, "init_from", config.init_from, fresh, config.init_strict)
 
 
 def _without_folder(path: str) -> str:
@@ -67,7 +79,7 @@ def _without_folders(key: tuple[Any, ...], value: Any) -> Any:
     """Weights get shared, so they name their data without saying where it was kept."""
     if isinstance(value, list):
         return [_without_folders(key, item) for item in value]
-    is_path = key[0] in ("data", "init_from") and isinstance(value, str)
+    is_path = key[0] in ("data", "init_from", "blend") and isinstance(value, str)
     return _without_folder(value) if is_path else value
 
 
@@ -77,6 +89,9 @@ class WeightsFile:
     def __init__(self, config: ConfigDict, workdir: Path, best: Best) -> None:
         """`best` is that of the run's latest checkpoint."""
         self._config, self._workdir, self._path = config, workdir, workdir / WORKDIR_NAME
+        self._other = None
+        if config.blend.share:
+            self._other, _ = _fitted(config, "blend.model", config.blend.model, best.params, True)
         self._written = self._contents()
         if self._written is not None and not self._is_of_this_run(best):
             raise self._refusal()
@@ -96,7 +111,10 @@ class WeightsFile:
         }
         if (origin := self._workdir / ORIGIN_NAME).exists():
             provenance["init_from"] = workdirs.read_json(origin)
-        model = archive.Model(exported_model(self._config), jax.device_get(best.params), provenance)
+        params, share = jax.device_get(best.params), self._config.blend.share
+        if self._other:
+            params = jax.tree.map(lambda a, b: (1 - share) * a + share * b, params, self._other)
+        model = archive.Model(exported_model(self._config), params, provenance)
         if denoises(self._config):
             model = with_denoiser(load_model(self._config.data.canceller), model)
         archive.save(self._path, model)
@@ -108,10 +126,8 @@ class WeightsFile:
     def _is_of_this_run(self, best: Best) -> bool:
         """Its step and loss are a checkpoint's, or in the log if that checkpoint is gone."""
         try:
-            provenance = load_model(self._path, float(denoises(self._config))).provenance
-            provenance = (
-                provenance.get(DENOISER, provenance) if denoises(self._config) else provenance
-            )
+            stored = load_model(self._path, float(denoises(self._config)))
+            provenance = _trained_part(self._config, stored).provenance
             claimed = provenance["step"], np.float32(provenance["validation_loss"])
         except (InputError, KeyError, TypeError, ValueError):
             return False

@@ -94,6 +94,27 @@ def test_a_rejected_chunk_changes_nothing():
     np.testing.assert_array_equal(out[stream.latency :], through(stream, REF, MIC, []))
 
 
+@pytest.mark.parametrize("bad", [np.nan, -np.inf, 2e10])
+def test_float32_chunks_that_skip_python_s_checks_are_still_refused(bad):
+    stream, spoiled = Stream(), np.append(MIC[:160], np.float32(bad))
+    first = stream.process(REF[:5000], MIC[:5000])
+    for name, chunks in ("ref", (spoiled, MIC[:161])), ("mic", (REF[:161], spoiled)):
+        with pytest.raises(ValueError, match=f"{name}_chunk holds"):
+            stream.process(*chunks)
+    every_other = (x[5000:].repeat(2)[::2] for x in (REF, MIC))
+    out = np.concatenate([first, stream.process(*every_other), stream.flush()])
+    np.testing.assert_array_equal(out[stream.latency :], through(stream, REF, MIC, []))
+
+
+def test_streams_that_take_turns_are_independent():
+    """They share their scratch space."""
+    quiet, loud, parts = Stream(), Stream(), []
+    for at in range(0, len(MIC), 500):
+        parts.append(quiet.process(REF[at : at + 500], MIC[at : at + 500]))
+        loud.process(1e9 * MIC[at : at + 500], 1e9 * REF[at : at + 500])
+    np.testing.assert_array_equal(np.concatenate(parts), Stream().process(REF, MIC))
+
+
 def test_reset_and_channels():
     stream = Stream(delay=0)
     assert not stream.flush().any()

@@ -41,6 +41,21 @@ def test_a_run_starts_from_a_model_records_that_and_resumes_without_it(tmp_path)
     assert curve(tmp_path / "run", "validation_erle")[0] > 3
 
 
+def test_a_finished_run_can_be_blended_with_its_start_and_back(tmp_path):
+    config = SHORT | {"init_from": "paper", "optimizer.warmup_steps": 0}
+    made = []
+    for share in (0.0, 0.25, 0.0):
+        nkf_jax.train(config | {"blend.model": "paper", "blend.share": share}, tmp_path)
+        made.append(jax.tree.leaves(load_model(tmp_path).params))
+    start = jax.tree.leaves(load_model("paper").params)
+    for own, blended, again, first in zip(*made, start, strict=True):
+        assert not np.array_equal(own, first)
+        np.testing.assert_allclose(blended - own, (first - own) / 4, atol=1e-6)
+        np.testing.assert_array_equal(again, own)
+    with pytest.raises(ValueError, match=r"blend\.model: default does not fit"):
+        nkf_jax.train(config | {"blend.model": "default", "blend.share": 0.5}, tmp_path)
+
+
 def test_weights_that_do_not_fit_are_refused_unless_that_is_allowed(tmp_path):
     config = SHORT | {"init_from": "paper", "model.network.hidden": 4}
     with pytest.raises(ValueError, match=r"init_from: paper does not fit.*gru_0"):

@@ -33,7 +33,7 @@ def is_from(provenance, recipe):
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_recipes_are_those_of_the_weights_provenance(name):
     chains = {
-        "default": ["default", "default_2"],
+        "default": ["default_final", "default_2"],
         "realtime": ["realtime_final", "realtime", "realtime_2"],
     }
     stages = chains.get(name, [name])
@@ -49,7 +49,9 @@ def test_the_recipes_are_those_of_the_weights_provenance(name):
     ("name", "recipe"), [("default", "denoiser"), ("realtime", "denoiser_realtime")]
 )
 def test_a_denoiser_s_recipe_is_that_of_its_provenance(name, recipe):
-    assert is_from(load_model(name, denoise=1.0).provenance["denoiser"], recipe)
+    provenance = load_model(name, denoise=1.0).provenance["denoiser"]
+    assert is_from(provenance, f"{recipe}_final")
+    assert is_from(provenance["init_from"]["provenance"]["denoiser"], recipe)
 
 
 def stored(name, version):

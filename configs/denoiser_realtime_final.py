@@ -1,0 +1,15 @@
+"""The last stage of the shipped denoiser of `realtime`, as configs/denoiser_final.py.
+
+    python -m experiments.train --config configs/denoiser_realtime_final.py \
+        --config.init_from=runs/denoiser_realtime
+
+About an hour on one core.
+"""
+
+from ml_collections import ConfigDict
+
+from configs import denoiser_final, denoiser_realtime
+
+
+def get_config() -> ConfigDict:
+    return denoiser_final.last_stage(denoiser_realtime.get_config(), "runs/denoiser_realtime", 1300)
