@@ -27,6 +27,9 @@ _GUIDING_SHARE = 0.25
 """Of the learned filter's bins, at their top."""
 _DECAY, _WANDER, _RENEWAL = 0.99, 1e-4, 2e-3
 _ERROR_MEMORY, _LEVEL_MEMORY = 0.5, 0.99
+_LOUDEST_PREDICTION = 8.0
+"""Of the microphone's recent power. A path that predicts more is scaled down: with no treble to
+learn from, it has fitted the noise, and would turn a click into a burst."""
 
 
 class Bin(NamedTuple):
@@ -34,6 +37,7 @@ class Bin(NamedTuple):
     echo_path: Planes
     variance: Float[Array, ""]
     error_power: Float[Array, ""]
+    mic_recent: Float[Array, ""]
     ref_level: Float[Array, ""]
     mic_level: Float[Array, ""]
 
@@ -51,13 +55,17 @@ def _step(
     drift = _WANDER * jnp.sum(old.echo_path.power()) + _RENEWAL * ratio(mic_level, ref_level)
     variance = jnp.minimum(_DECAY**pace * old.variance + pace * drift, 1e6 * largest)
 
-    prior_error = mic - x.dot(old.echo_path)
+    mic_recent = smooth(old.mic_recent, mic.power(), _ERROR_MEMORY**pace)
+    echo = x.dot(old.echo_path)
+    restraint = root(jnp.minimum(ratio(_LOUDEST_PREDICTION * mic_recent + TINY, echo.power()), 1.0))
+    prior_error = mic - echo.scale(restraint)
     error_power = smooth(old.error_power, prior_error.power(), _ERROR_MEMORY**pace)
     step_size = ratio(variance, variance * ref_power + error_power)
     gain = x.conj().scale(step_size)
-    echo_path = old.echo_path + gain * prior_error
+    echo_path = old.echo_path.scale(restraint) + gain * prior_error
     taken = step_size * ref_power
-    new = Bin(x, echo_path, variance * (1 - taken / taps), error_power, ref_level, mic_level)
+    variance = variance * (1 - taken / taps)
+    new = Bin(x, echo_path, variance, error_power, mic_recent, ref_level, mic_level)
     return new, prior_error.scale(1 - taken), Internals(echo_path, gain, prior_error)
 
 
@@ -71,7 +79,7 @@ def with_treble(
     def init() -> tuple[object, Bin]:
         zeros = Planes.zeros(taps * layout.ref_channels)
         return filter_.init(), for_each(
-            Bin(zeros, zeros, *[jnp.zeros(())] * 4), layout.bins - learned
+            Bin(zeros, zeros, *[jnp.zeros(())] * 5), layout.bins - learned
         )
 
     def step(params: Params, state: tuple, frame: Frame[Planes]) -> tuple[tuple, Output[Planes]]:

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nkf_jax
+from nkf_jax.files.samples import resample
 from nkf_jax.filters.groups import Groups, members, sampled_zones, zones_of
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.training.batches import sample_bins
@@ -66,3 +67,20 @@ def test_the_treble_loses_its_echo_and_keeps_its_talker():
     assert ratio(treble(echo[20000:68000]), treble(out[20000:68000])) > 30
     assert ratio(treble(near[-50000:-2000]), treble((out - near)[-50000:-2000])) > 5
     assert trace.echo_path.shape[1:] == (1537, 9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_reply_with_no_treble_of_its_own_starts_without_a_burst(seed):
+    rng = np.random.default_rng(seed)
+    speech = resample(scene(8).ref, 16000, 48000)
+    loud = np.flatnonzero(abs(speech[:-48000]) > 2 * speech.std())
+    ref = np.concatenate(
+        [np.r_[np.zeros(72000), speech[at:][:48000]] for at in rng.choice(loud, 3)]
+    )
+    mic = 0.7 * np.roll(ref, 200) + 3e-4 * rng.standard_normal(len(ref))
+
+    def loudest(signal):
+        spectra = np.fft.rfft(signal.reshape(-1, 4800) * np.hanning(4800))
+        return np.linalg.norm(spectra[:, 900:1900], axis=1).max()
+
+    assert loudest(nkf_jax.cancel(ref, mic, 48000, delay=0)) < loudest(mic)

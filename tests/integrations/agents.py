@@ -85,9 +85,7 @@ class Aec3:
             np.zeros(rate // 100),
         )
 
-    status = property(
-        lambda self: types.SimpleNamespace(queued_seconds=self.queue.queued / self.rate)
-    )
+    status = types.SimpleNamespace(delay_ms=0)
 
     def pause(self):
         self.queue.paused = True

@@ -1,7 +1,6 @@
 """In the real frameworks, with their own voice detectors: `make agents`."""
 
 import asyncio
-import functools
 import subprocess
 import sys
 import time
@@ -20,33 +19,13 @@ each_framework = pytest.mark.parametrize("framework", agents.FRAMEWORKS)
 REPLY, USER = voice(VOICES / "far.opus", 0, 12), voice(VOICES / "near.opus", 0, 2)
 
 
-scores = functools.cache(agents.scores)
-falls_short = functools.partial(pytest.mark.xfail, strict=False, raises=AssertionError)
-
-
-@pytest.mark.parametrize(
-    ("framework", "denoise"),
-    [
-        ("pipecat", False),
-        ("pipecat", True),
-        pytest.param(
-            "livekit", False, marks=falls_short(reason="it hears speech in the dips of the noise")
-        ),
-        ("livekit", True),
-    ],
-)
+@each_framework
+@pytest.mark.parametrize("denoise", [False, True])
 def test_the_agent_stops_for_its_user_and_never_for_itself(framework, denoise):
-    cut, later = scores(framework, True, denoise=denoise)
+    cut, later = agents.scores(framework, True, denoise=denoise)
     assert cut == 0
     assert not np.isnan(later).any()
-    assert np.median(later) <= 0.1201
-
-
-@pytest.mark.parametrize(
-    "framework", [pytest.param("pipecat", marks=falls_short(reason="2 of 20 are later")), "livekit"]
-)
-def test_every_interruption_is_noticed_at_most_120_ms_later(framework):
-    assert scores(framework, True, denoise=True)[1].max() <= 0.1201
+    assert later.max() <= 0.1201
 
 
 @each_framework
@@ -56,12 +35,7 @@ def test_without_a_canceller_it_does_stop_for_itself(framework):
 
 @each_framework
 @pytest.mark.parametrize(("start", "seconds"), [(0, 3), (3, 0.1), (3, 0.6), (3, 5), (3, 16)])
-def test_a_microphone_that_is_away_a_while_causes_no_interruption(
-    framework, start, seconds, request
-):
-    if framework == "pipecat" and seconds in (0.6, 5):
-        request.applymarker(falls_short(reason="the echo of what was played meanwhile leaks"))
-
+def test_a_microphone_that_is_away_a_while_causes_no_interruption(framework, start, seconds):
     async def run(room):
         for at, muted in ((start, True), (start + seconds, False)):
             asyncio.get_running_loop().call_later(at, setattr, room, "muted", muted)
