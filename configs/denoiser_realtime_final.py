@@ -3,7 +3,7 @@
     python -m experiments.train --config configs/denoiser_realtime_final.py \
         --config.init_from=runs/denoiser_realtime
 
-About an hour on one core.
+About 45 minutes on one core.
 """
 
 from ml_collections import ConfigDict
@@ -12,4 +12,4 @@ from configs import denoiser_final, denoiser_realtime
 
 
 def get_config() -> ConfigDict:
-    return denoiser_final.last_stage(denoiser_realtime.get_config(), "runs/denoiser_realtime", 1300)
+    return denoiser_final.last_stage(denoiser_realtime.get_config(), "runs/denoiser_realtime", 1100)

@@ -21,7 +21,8 @@ class Call:
         self._stream, self.sample_rate = Stream(sample_rate, **options), sample_rate
         self._ref_channels = options.get("ref_channels", 1)
         self._delayed = np.zeros(self._stream.latency, np.float32)
-        self._heard_until, self._is_away, self._paused = 0.0, True, False
+        self._heard_until = self._idle_until = 0.0
+        self._is_away, self._paused = True, False
 
     @property
     def status(self) -> Status:
@@ -32,6 +33,8 @@ class Call:
         if channels != self._ref_channels:
             ref = ref.mean(axis=1, keepdims=True).repeat(self._ref_channels, axis=1)
         self._catch_up()
+        if not self.status.queued_seconds:
+            self._idle_until = asyncio.get_running_loop().time()
         self._stream.play(ref, sample_rate)
 
     def capture(self, pcm: Any, channels: int, cancelling: bool) -> bytes:
@@ -66,10 +69,11 @@ class Call:
     def _catch_up(self, frame_seconds: float = 0.0) -> None:
         """The microphone is the queue's clock. While it is away, silence stands in for it, so that
         the stream knows what was played just before it returns."""
-        missing = asyncio.get_running_loop().time() - self._heard_until - frame_seconds
-        if missing <= (0.0 if self._is_away else _MUTED_SECONDS):
+        until = asyncio.get_running_loop().time() - frame_seconds
+        if until - self._heard_until <= (0.0 if self._is_away else _MUTED_SECONDS):
             return
-        self._heard_until, self._is_away = self._heard_until + missing, True
+        missing = max(until - max(self._heard_until, self._idle_until), 0.0)
+        self._heard_until, self._is_away = until, True
         # With no echo known yet, silence would be taken for a headset.
         heard = min(missing, _LONGEST_DELAY_SECONDS) if self.status.delay_ms else 0.0
         self._stream._skip(0.0 if self._paused else missing - heard)
