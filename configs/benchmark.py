@@ -3,7 +3,8 @@
     python -m experiments.benchmark
 
 About 8 minutes, on a machine that does nothing else. Add "long" to `parts` for 6- and 60-minute
-files, and "browser" for WebAssembly in Chromium. docs/performance.md has the results.
+files, "browser" for WebAssembly in Chromium, and "wheel" for nkf-jax-runtime.
+docs/performance.md has the results.
 """
 
 from ml_collections import ConfigDict

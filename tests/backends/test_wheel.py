@@ -53,9 +53,11 @@ int main(int count, char **paths) {
     void *stage = CALL(track, void *, "nkf_stage", void)();
     void *state = malloc(CALL(clean, size_t, "nkf_live_size", void *)(stage));
     CALL(clean, void, "nkf_live_start", void *, void *)(stage, state);
+    size_t floats = CALL(clean, size_t, "nkf_live_scratch", void *)(stage);
+    void *scratch = aligned_alloc(64, 4 * floats);
     fread(signals, sizeof *signals, 2, stdin);
-    CALL(clean, void, "nkf_live_process", void *, void *, float *, float *, float *, size_t)(
-        stage, state, signals[0], signals[1], signals[2], 48000);
+    CALL(clean, void, "nkf_live_process", void *, void *, void *, void *, void *, void *, size_t)(
+        scratch, stage, state, signals[0], signals[1], signals[2], 48000);
     return !fwrite(signals[2], sizeof *signals, 1, stdout);
 }
 """

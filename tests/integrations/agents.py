@@ -26,6 +26,7 @@ from simulated_room import VOICES, Room, Turn, pcm, voice
 
 logger.remove()
 FRAMEWORKS = "pipecat", "livekit"
+_WITHOUT_ECHO = {}
 
 
 class QuickLoop(asyncio.SelectorEventLoop):
@@ -136,7 +137,10 @@ def scores(framework, cancels, speech=None, count=5, **options):
         stops = quickly(converse(framework, Room(**room), alone, cancels, **options))
         cut += sum(stop is not None for stop in stops)
         stops = quickly(converse(framework, Room(**room), turns, cancels, **options))
-        best = quickly(converse(framework, Room(**room, loudness=0), turns, False))
+        if (framework, speech, room["seed"]) not in _WITHOUT_ECHO:
+            silent = converse(framework, Room(**room, loudness=0), turns, False)
+            _WITHOUT_ECHO[framework, speech, room["seed"]] = quickly(silent)
+        best = _WITHOUT_ECHO[framework, speech, room["seed"]]
         for turn, stop, soonest in zip(turns, stops, best, strict=True):
             later.append(stop - soonest if stop and stop > turn.user_starts else np.nan)
     return cut, np.array(later)
@@ -153,6 +157,7 @@ def main(speech=None):
             }
         rows["`default`"] = scores(framework, True, speech)
         rows["`default`, denoised"] = scores(framework, True, speech, denoise=True)
+        rows["`realtime`"] = scores(framework, True, speech, model="realtime")
         for name, (cut, later) in rows.items():
             noticed = 1000 * later[~np.isnan(later)]
             times = [f"{f(noticed):.0f}" if len(noticed) else "–" for f in (np.mean, np.max)]

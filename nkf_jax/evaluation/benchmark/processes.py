@@ -27,10 +27,10 @@ print(time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 10
 """
 
 
-def _measure(folder: Path, *arguments: str) -> tuple[float, ...]:
+def measure(folder: Path, *arguments: str, python: str = sys.executable) -> tuple[float, ...]:
     """Seconds and megabytes of one Python process, with a compilation cache in `folder`."""
     environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
-    command = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
+    command = [sys.executable, "-c", _MEASURE, python, *arguments]
     return tuple(map(float, subprocess.check_output(command, env=environment).split()))
 
 
@@ -43,7 +43,7 @@ def _write_pair(folder: Path, scene: Scene, repeats: int) -> None:
 
 def _cancel(folder: Path, model: str) -> tuple[float, ...]:
     files = (f"--{name}={folder / name}.wav" for name in ("ref", "mic", "output"))
-    return _measure(folder, "-m", "nkf_jax", "cancel", *files, "--model", model)
+    return measure(folder, "-m", "nkf_jax", "cancel", *files, "--model", model)
 
 
 def startup_table(models: Sequence[str], rounds: int, folder: Path) -> Table:
@@ -56,7 +56,7 @@ def startup_table(models: Sequence[str], rounds: int, folder: Path) -> Table:
         first = _cancel(folder, model)[0]
         runs = np.array(
             [
-                (*_cancel(folder, model), _measure(folder, "-c", "import jax")[0])
+                (*_cancel(folder, model), measure(folder, "-c", "import jax")[0])
                 for _ in range(rounds)
             ]
         )
