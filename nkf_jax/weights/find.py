@@ -22,7 +22,7 @@ BY_GENERATION = {"default-3": "default", "realtime-3": "realtime"}
 """Names that will stay with these weights when later ones take their place."""
 DENOISERS = {(1024, 256): "denoiser", (320, 80): "denoiser-realtime"}
 """By the window and hop of the canceller that they follow."""
-USUAL_LIMIT_DB, _HIGHEST_LIMIT_DB = 20.0, 100
+USUAL_LIMIT_DB, _HIGHEST_LIMIT_DB = 25.0, 100
 CLASSICAL: dict[str, dict[str, Any]] = {
     "tfdkf": {"filter": "tfdkf", "window": 1024, "hop": 256},
     "pfdkf": {"filter": "pfdkf", "hop": 256},
