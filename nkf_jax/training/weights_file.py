@@ -13,14 +13,13 @@ from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
-from nkf_jax.filters.lookup import DENOISER
 from nkf_jax.filters.protocol import Params
 from nkf_jax.training import journal
 from nkf_jax.training.checkpoints import Best
 from nkf_jax.training.defaults import denoises, exported_model
 from nkf_jax.weights import archive
 from nkf_jax.weights.find import WORKDIR_NAME, find_model
-from nkf_jax.weights.load import load_model, open_model, with_denoiser
+from nkf_jax.weights.load import denoiser_part, load_model, open_model, with_denoiser
 
 ORIGIN_NAME = "init_from.json"
 
@@ -63,7 +62,7 @@ def _fitted(
 
 def _trained_part(config: ConfigDict, model: archive.Model) -> archive.Model:
     """The canceller, or for a denoiser's run the denoiser."""
-    return model._make(part.get(DENOISER, {}) for part in model) if denoises(config) else model
+    return denoiser_part(model) if denoises(config) else model
 
 
 def starting_point(config: ConfigDict, fresh: Params) -> tuple[Params, dict[str, Any]]:

@@ -101,6 +101,10 @@ def with_denoiser(canceller: Model, denoiser: Model) -> Model:
     return Model._make({**own, DENOISER: added} for own, added in parts)
 
 
+def denoiser_part(model: Model) -> Model:
+    return Model._make(part.get(DENOISER, {}) for part in model)
+
+
 def _shipped_denoiser(config: ModelConfig) -> str | None:
     return DENOISERS.get((config.get("window", 0), config["hop"]))
 
@@ -117,7 +121,7 @@ def _denoiser_for(name: str, model: Model) -> Model:
                 f"denoise: {name} has no denoiser, and not the frames of default or realtime"
             )
         model = _as_stored(find_model(Path(__file__).with_name(f"{shipped}.npz")))
-    return Model._make(part.get(DENOISER, {}) for part in model)
+    return denoiser_part(model)
 
 
 def open_model(file: ModelFile, denoise: float = 0.0) -> Model:
