@@ -5,11 +5,12 @@ import pytest
 
 from nkf_jax import cancel
 from nkf_jax.canceller.engine import Engine, prepare
+from nkf_jax.data.synthetic import speech_like
 from nkf_jax.dsp.erle import erle
 from nkf_jax.dsp.signals import delayed
 from nkf_jax.evaluation import stress
 from nkf_jax.files.samples import resample
-from tests.helpers import in_room, ratio, scene
+from tests.helpers import hiss, in_room, ratio, scene
 
 REF, ECHO, NEAR, *_ = scene(8)
 
@@ -60,3 +61,16 @@ def test_without_alignment_a_late_echo_stays():
     echo = delayed(ECHO, 8000)
     scores = [erle(echo, cancel(REF, echo, model="tfdkf", delay=d)) for d in (0, 500, "auto")]
     assert min(scores[1:]) > scores[0] + 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("milliseconds", [5, 200])
+def test_making_room_for_a_drift_never_turns_a_copy_of_the_voice_into_an_echo(milliseconds, seed):
+    turn = np.arange(24 * 16000) // 48000 % 2
+    far, user = (
+        speech_like(np.random.default_rng([seed, n]), len(turn)) * (turn == n) for n in (1, 0)
+    )
+    echo = resample(np.pad(in_room(far, 8), (0, 9999)), 16000, 16000 * (1 - 200e-6))[: len(far)]
+    ref = far + 0.2 * delayed(user, 16 * milliseconds)
+    out = cancel(ref, user + 0.2 * echo + hiss(len(far)))
+    assert ratio(user, out * (turn == 0)) < 1

@@ -136,7 +136,11 @@ class FileAlignment(Alignment):
         last, longest = DelayEstimate(*chapter.estimates[-1]), self.sizes.longest_delay
         earliest, latest = MARGIN_SECONDS * self._rate, longest - self.sizes.block
         heard, soon = _heard(chapter) >= _HEARD_BLOCKS, last.delay + last.rate * self._length
-        if heard and last.rate and not earliest <= soon <= latest:
+        drifts_out = heard and last.rate and not earliest <= soon <= latest
+        # In a reference that is moved ahead, a copy of the microphone would become an echo.
+        if drifts_out and (
+            soon > latest or not (last.copy_gain > 0 or self._is_in_step(stretch, is_copy))
+        ):
             return int(self._offset + last.arrival - _ROOM_TO_DRIFT_SECONDS * self._rate)
         # So plain an echo can only have its direct sound nearby.
         plain = heard and _heard(chapter) > _PLAIN_SHARE * len(chapter.estimates) / 2
@@ -152,17 +156,17 @@ class FileAlignment(Alignment):
         # In doubt the tracker assumes a copy. An early match with that lag gets a sharper test.
         lead = self._offset - best.lag
         is_tested = lead >= earliest and abs(lead - last.copy_lag) < _LEAD_SECONDS * self._rate
-        if (last.copy_gain > 0 and not is_tested) or self._is_in_step(stretch, best, is_copy):
+        if (last.copy_gain > 0 and not is_tested) or self._is_in_step(stretch, is_copy, best):
             return None
         return 0 if earliest <= best.lag <= latest else int(best.lag - _LEAD_SECONDS * self._rate)
 
     def _is_in_step(
-        self, stretch: coarse.Stretch, best: coarse.Match, is_copy: Callable[[int], bool]
+        self, stretch: coarse.Stretch, is_copy: Callable[[int], bool], *matches: coarse.Match
     ) -> bool:
         """A copy of the microphone is no echo, and shows that the tracks are in step."""
         latest = self._offset - MARGIN_SECONDS * self._rate
         nearby = stretch.correlation(False, self._offset, self._rate).peak(latest=latest)
-        early = [x for x in (nearby, best) if x.counts and x.lag <= latest]
+        early = [x for x in (nearby, *matches) if x.counts and x.lag <= latest]
         found = any(is_copy(lag) for lag in dict.fromkeys(x.lag for x in early))
         self.findings.own_voice |= found
         return found
