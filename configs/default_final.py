@@ -14,5 +14,5 @@ def get_config() -> ConfigDict:
     config = default.get_config()
     # On real devices the blend beats both of its parts. More would lose quiet words.
     config.blend.update(model="default-2", share=0.4)
-    config.after_training.lenience = 0.25
+    config.after_training.update(lenience=0.25, floor_lift=1.3, mute_depth=2e-3)
     return config

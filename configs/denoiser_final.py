@@ -1,8 +1,8 @@
-"""The last stage of the shipped denoiser of `default`, with more knocks and keys.
+"""The second stage of the shipped denoiser of `default`, with more knocks and keys.
 
     python -m experiments.train --config configs/denoiser_final.py --config.init_from=runs/denoiser
 
-It starts from a run of configs/denoiser.py, and takes the same data flags. About an hour on one
+It starts from a run of configs/denoiser.py, and takes the same data flags. About 70 minutes on one
 core.
 """
 

@@ -244,12 +244,12 @@ def test_random_programs_match_jax(first):
 
 def test_the_programs_update_in_place_branch_and_scan():
     patterns = {
-        "branch": r"if \(memory\[\d+\] != 0\)",
+        "branch": r"if \(\*\(\w+ \+ \d+\) != 0\)",
         "scan": r" loop\(",
         "shift in place": "",
         "update": r"update\(",
         "held store": "USUALLY",
-        "copy after the loops": r"memcpy\(memory",
+        "copy after the loops": r"memcpy\(slots",
         "layer": r"matvec\(",
     }
     seen = collections.Counter()
@@ -257,7 +257,7 @@ def test_the_programs_update_in_place_branch_and_scan():
         step, fixed, state, frames = program(seed)
         routine = compiler.compile_step("step", step, fixed, state, frames[0], Tables())
         starts = "|".join(str(slot.offset) for slot in routine.state)
-        patterns["shift in place"] = rf"(gather|copy_run)\(memory \+ ({starts}),"
+        patterns["shift in place"] = rf"(gather|copy_run)\(slots \+ ({starts}),"
         seen.update(name for name, x in patterns.items() if re.search(x, routine.source))
     assert set(seen) == set(patterns)
 

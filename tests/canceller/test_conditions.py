@@ -92,14 +92,15 @@ def test_each_reply_may_have_another_delay(model, allowance):
     assert np.mean(figures, axis=0).min() > 20 - allowance
 
 
-@both_models
-def test_the_path_outlasts_a_mute(model, allowance):
-    ref = speech(1, 13)
-    echo = in_room(ref, 40)
+@pytest.mark.parametrize("model", ["default", "realtime"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_path_outlasts_a_mute(model, seed):
+    ref = speech(1 + seed, 13)
+    echo = in_room(ref, 40 + 50 * seed, seed)
     mic = echo + hiss(len(ref))
     mic[4 * SECOND : 12 * SECOND] = 0.1 * hiss(8 * SECOND)
     after = slice(12 * SECOND, 25 * SECOND // 2)
-    assert ratio(echo[after], streamed(ref, mic, model=model)[after]) > 25 - allowance
+    assert ratio(echo[after], streamed(ref, mic, model=model)[after]) > 25
 
 
 @pytest.mark.parametrize("seed", range(4))

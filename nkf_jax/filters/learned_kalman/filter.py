@@ -79,7 +79,7 @@ def _stages(settings: Settings, layout: Layout, groups: Groups, pace: float) -> 
     if settings.cautious_gain < 1:
         stages["caution"] = caution(layout, pace, settings.cautious_gain, settings.gated_frames)
     if settings.keeps_background:
-        stages["noise_floor"] = noise_floor(layout, settings.settling_frames)
+        stages["noise_floor"] = noise_floor(layout, settings.settling_frames, settings.floor_lift)
     if threshold := settings.masking_threshold:
         centres = layout._replace(frequencies=groups.mean(layout.frequencies))
         bands = make_bands(centres, settings.bands, mel_scale)

@@ -67,6 +67,8 @@ class Settings(NamedTuple):
     """Whether the noise floor stage holds the output up."""
     settling_frames: float = 30.0
     """Of sound, before anything that passes counts as background."""
+    floor_lift: float = 1.0
+    """The floor over the background, in power. A noise that is clipped at its mean loses 2 dB."""
     masking_threshold: float = 0.0
     """The near end's activity from which its voice masks. 0 turns the masking stage off."""
     lenience: float = 0.0
@@ -98,7 +100,7 @@ GENERATIONS[3] = GENERATIONS[2]._replace(
     offset_removed=True,
     rest_after_seconds=1.0,
     notices_loudspeaker_mute=True,
-    # A room with a muted loudspeaker is never so quiet.
+    # So that in training, a muted loudspeaker is never taken for a muted microphone.
     mute_depth=1e-6,
 )
 

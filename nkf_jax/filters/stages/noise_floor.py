@@ -1,7 +1,7 @@
 """Keeps the output from going below the near end's background noise, which would make it pump.
 
 m = memory m + (1 - memory) |e|^(1/4)        N = min(rise N, bias m^8)
-B = min(N, max(B, gain² N))                  floor = B
+B = min(N, max(B, gain² N))                  floor = lift B
 """
 
 from typing import NamedTuple
@@ -40,7 +40,7 @@ def follow_floor(
     return NoiseFloor(recent_root, jnp.where(started, jnp.minimum(rising, recent), recent))
 
 
-def noise_floor(layout: Layout, settling_frames: float) -> Stage:
+def noise_floor(layout: Layout, settling_frames: float, lift: float) -> Stage:
     """The background is the part of the noise floor that the model has let through.
 
     Steady distortion has a floor too, but only noise is passed in the far end's pauses. For its
@@ -53,6 +53,7 @@ def noise_floor(layout: Layout, settling_frames: float) -> Stage:
         old, noise, gain = layout.detach((old, observed.noise_floor, given.gain))
         passed = jnp.where(observed.mic_level.heard_for(settling_frames), noise * gain**2, 0.0)
         background = jnp.minimum(jnp.maximum(old, passed), noise)
-        return jnp.where(observed.mic_muted, old, background), given._replace(floor=background)
+        new = jnp.where(observed.mic_muted, old, background)
+        return new, given._replace(floor=lift * background)
 
     return Stage(lambda: jnp.zeros(layout.bins), step)
