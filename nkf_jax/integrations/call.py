@@ -1,6 +1,7 @@
 """What every framework needs around a `Stream`: a switch, and a queue that outlasts a mute."""
 
 import asyncio
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from nkf_jax.canceller.stream import Stream
 _MUTED_SECONDS = 0.25
 """A microphone that is later than this has lost sound. Less is the network's jitter."""
 _LONGEST_DELAY_SECONDS = 2.6
+_NEW_REPLY_SECONDS = 0.2
 
 
 class Call:
@@ -22,19 +24,26 @@ class Call:
         self._ref_channels = options.get("ref_channels", 1)
         self._delayed = np.zeros(self._stream.latency, np.float32)
         self._heard_until = self._idle_until = 0.0
+        self._played_at = -math.inf
         self._is_away, self._paused = True, False
 
     @property
     def status(self) -> Status:
         return self._stream.status
 
-    def play(self, pcm: Any, sample_rate: int, channels: int) -> None:
+    def play(self, pcm: Any, sample_rate: int, channels: int, reserve_seconds: float = 0.0) -> None:
+        """A reply that comes only as fast as it is played needs a reserve of silence before it.
+        Otherwise an early microphone frame finds the queue empty, and the delay jumps."""
         ref = arguments.columns(arguments.chunk_samples(pcm, "the played frame", channels))
         if channels != self._ref_channels:
             ref = ref.mean(axis=1, keepdims=True).repeat(self._ref_channels, axis=1)
         self._catch_up()
+        now = asyncio.get_running_loop().time()
         if not self.status.queued_seconds:
-            self._idle_until = asyncio.get_running_loop().time()
+            self._idle_until = now
+            if now - self._played_at > _NEW_REPLY_SECONDS:
+                ref = np.pad(ref, ((round(reserve_seconds * sample_rate), 0), (0, 0)))
+        self._played_at = now
         self._stream.play(ref, sample_rate)
 
     def capture(self, pcm: Any, channels: int, cancelling: bool) -> bytes:

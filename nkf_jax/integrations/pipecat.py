@@ -20,6 +20,9 @@ from pipecat.processors.frame_processor import FrameDirection, FrameProcessor  #
 
 __all__ = ["EchoCanceller"]
 
+_RESERVE_SECONDS = 0.02
+"""It comes off the echo's delay, so it must stay under a sound card's buffers in and out."""
+
 
 class EchoCanceller(BaseAudioFilter):
     """A transport's `audio_in_filter`, for one call. `FilterEnableFrame` switches it off and on.
@@ -68,5 +71,5 @@ class _Reference(FrameProcessor):
         call, is_sent = self._canceller._call, direction is FrameDirection.DOWNSTREAM
         is_audio = isinstance(frame, frames.OutputAudioRawFrame)
         if call and is_sent and is_audio and frame.transport_destination is None:
-            call.play(frame.audio, frame.sample_rate, frame.num_channels)
+            call.play(frame.audio, frame.sample_rate, frame.num_channels, _RESERVE_SECONDS)
         await self.push_frame(frame, direction)
