@@ -74,3 +74,12 @@ def test_making_room_for_a_drift_never_turns_a_copy_of_the_voice_into_an_echo(mi
     ref = far + 0.2 * delayed(user, 16 * milliseconds)
     out = cancel(ref, user + 0.2 * echo + hiss(len(far)))
     assert ratio(user, out * (turn == 0)) < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_moment_that_resembles_a_copy_does_not_hide_that_tracks_start_apart(seed):
+    far = speech_like(np.random.default_rng(seed), 16 * 16000)
+    mic = in_room(far, -2000, seed) + hiss(len(far))
+    loudest_end = np.argmax(np.convolve(mic[:160000] ** 2, np.ones(3200)))
+    moment = abs(np.arange(len(mic)) - loudest_end + 1600) < 1600
+    assert ratio(mic, cancel(far + 0.5 * delayed(mic * moment, 960), mic)) > 35

@@ -7,13 +7,16 @@ import shutil
 
 import numpy as np
 import pytest
+import scipy.stats
 import soundfile
 
 from nkf_jax import Stream
 from nkf_jax.canceller import snapshot
 from nkf_jax.cli import main
+from nkf_jax.data.corpus import Corpus
+from nkf_jax.evaluation.recordings import folder_sets
 from nkf_jax.weights.find import find_model
-from tests.helpers import hiss, in_room, run, scene
+from tests.helpers import DATA, hiss, in_room, needs_data, run, scene
 
 REF, _, NEAR, *_ = scene(12)
 TIME = np.arange(len(REF)) / 16000
@@ -34,6 +37,23 @@ def test_the_status_follows_a_call(channels):
     assert removed[100:200].min() > 30 > 10 > removed[250:300].max()
     talks = NEAR.reshape(-1, 320).std(axis=1) > 0.3 * NEAR.std()
     assert voice[50:200].max() < 0.2 < 0.7 < voice[215:300][talks[213:298]].mean()
+
+
+@needs_data
+@pytest.mark.parametrize("model", ["default", "realtime"])
+def test_the_voice_probability_tells_a_talker_from_the_echo_of_real_devices(model):
+    talkers = Corpus.scan(str(DATA / "LibriSpeech/test-clean"))
+    talking, absent = [], []
+    for case in folder_sets("real", [DATA / "devices"], False, talkers)[-1].cases:
+        clip, stream = case.load(), Stream(model=model)
+        audible = 0.3 * clip.voice[clip.spoken].std()
+        for at in range(0, len(clip.mic), 320):
+            stream.process(clip.mono_ref[at : at + 320], clip.mic[at : at + 320])
+            level = clip.voice[at : at + 320].std()
+            if level == 0 or level > audible:
+                (talking if level else absent).append(stream.status.voice_probability)
+    area = scipy.stats.mannwhitneyu(talking, absent).statistic / len(talking) / len(absent)
+    assert area >= 0.95
 
 
 def test_a_fixed_delay_is_reported_with_whether_it_removes_echo():

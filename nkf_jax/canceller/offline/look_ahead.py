@@ -153,12 +153,24 @@ class FileAlignment(Alignment):
         self._searched = max(self._searched, reach * best.counts)
         if not best.counts or best.prominence < 1.3 * within.prominence:
             return None
-        # In doubt the tracker assumes a copy. An early match with that lag gets a sharper test.
-        lead = self._offset - best.lag
-        is_tested = lead >= earliest and abs(lead - last.copy_lag) < _LEAD_SECONDS * self._rate
-        if (last.copy_gain > 0 and not is_tested) or self._is_in_step(stretch, is_copy, best):
+        if self._has_other_copy(stretch, last, best) or self._is_in_step(stretch, is_copy, best):
             return None
         return 0 if earliest <= best.lag <= latest else int(best.lag - _LEAD_SECONDS * self._rate)
+
+    def _has_other_copy(
+        self, stretch: coarse.Stretch, last: DelayEstimate, best: coarse.Match
+    ) -> bool:
+        """In doubt the tracker assumes a copy, so the whole stretch must show it too. One that is
+        the early match `best` gets a sharper test."""
+        lag, reach = self._offset - last.copy_lag, _LEAD_SECONDS * self._rate
+        is_early = self._offset - best.lag >= MARGIN_SECONDS * self._rate
+        if not last.copy_gain > 0 or (is_early and abs(best.lag - lag) < reach):
+            return False
+        return (
+            stretch.correlation(False, self._offset, self._rate)
+            .peak(lag - reach, lag + reach)
+            .counts
+        )
 
     def _is_in_step(
         self, stretch: coarse.Stretch, is_copy: Callable[[int], bool], *matches: coarse.Match
