@@ -20,6 +20,7 @@ def results(workdir):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_and_a_shared_one_end_the_same(tmp_path):
     shared, killed = tmp_path / "shared", tmp_path / "killed"
     run(*COMMAND, shared, "--index=1")
@@ -128,6 +129,7 @@ def get_config():
         assert trained_steps(trial).count(500) == 1
 
 
+@pytest.mark.slow
 def test_a_bayesian_search_closes_in_and_prunes_from_the_curve(tmp_path, monkeypatch):
     def quick_train(config, folder, study, trial):
         score = -abs(np.log10(config.optimizer.learning_rate) + 3)

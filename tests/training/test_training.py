@@ -198,6 +198,7 @@ def test_the_state_gradient_limit_touches_only_an_unstable_loop(growth, expected
     assert jax.grad(last_output)(0.0) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_default_model_trains_in_stereo_from_a_noisy_start_alike_on_both_back_ends():
     config = default.get_config()
     config.model.update(
