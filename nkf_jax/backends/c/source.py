@@ -10,11 +10,18 @@ from nkf_jax.backends.c.schedule import Schedule
 from nkf_jax.backends.c.tables import Tables, c_float
 
 _MOST_RUNS_WRITTEN_OUT = 24
+_MOST_RUNS_IN_ALL = 4000
+"""A compiler's time grows faster than a function does, and a batch's gradient has many more."""
 _SPACES = "slots", "scratch", "constants"
 
 
 def _is_short_gather(node: Node) -> bool:
     return node.detail.function == "gather" and node.detail.arguments[1] <= _MOST_RUNS_WRITTEN_OUT
+
+
+def _written_out(plan: Schedule) -> set[Node]:
+    short = {node for node, *_ in plan.steps if node.op is Op.CALL and _is_short_gather(node)}
+    return short if sum(node.detail.arguments[1] for node in short) <= _MOST_RUNS_IN_ALL else set()
 
 
 def _only_if(tests: list[str], lines: list[str]) -> list[str]:
@@ -71,7 +78,7 @@ def _call(node: Node, plan: Schedule, tables: Tables) -> str:
 
 def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
     """`static void name(float *slots, float *scratch)`, after a function for each of its loops."""
-    loops: list[str] = []
+    loops, written_out = list[str](), _written_out(plan)
     body = [f"const float *const memory[] = {{{', '.join(_SPACES)}}};", "(void)memory;"]
     for time, step in enumerate(plan.steps):
         body += _resets(plan, time)
@@ -79,7 +86,7 @@ def routine_source(name: str, plan: Schedule, tables: Tables) -> str:
             loop = f"{name}_loop_{len(loops)}"
             loops.append(loop_source(loop, step, plan, tables))
             lines = [f"{loop}(slots, scratch);"]
-        elif _is_short_gather(step[0]):
+        elif step[0] in written_out:
             lines = _copies(step[0], plan, tables)
         else:
             lines = [_call(step[0], plan, tables)]
