@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from nkf_jax.dsp import stft
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.lookup import ModelConfig, takes
+from nkf_jax.filters.lookup import DENOISER, ModelConfig, takes
 from nkf_jax.filters.protocol import Cues, Filter, Frame, Internals, Params, scan
 from nkf_jax.pipeline import copy_gate, inputs, loudspeaker_mute, meters
 from nkf_jax.pipeline.chain import make_chain
@@ -54,6 +54,7 @@ class HopState(NamedTuple):
     mic_history: Float[Array, " overlap"]
     pending: Float[Array, " overlap"]
     offset: inputs.Offset
+    offset_history: Float[Array, " overlap"]
     mic_recent: Float[Array, "*bins"]
     rest: Rest
     loudspeaker: loudspeaker_mute.State
@@ -89,6 +90,7 @@ def hop_by_hop(
         return HopState(
             *histories,
             offset=inputs.no_offset(),
+            offset_history=empty,
             mic_recent=recent,
             rest=Rest(zero, zero),
             loudspeaker=loudspeaker_mute.init(),
@@ -116,12 +118,19 @@ def hop_by_hop(
         guard, cleaned = filter_.step(params, state.guard, frame)
         return state._replace(guard=guard), cleaned
 
+    def around_offset(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Result]:
+        """An offset is no echo, so it goes around the filter. To a denoiser it is noise."""
+        offset, constant = inputs.find_offset(state.offset, hop.mic, seconds)
+        state, result = on_spectra(params, state, hop._replace(mic=hop.mic - constant))
+        if DENOISER in config:
+            return state._replace(offset=offset), result
+        late, history = jnp.split(jnp.concatenate([state.offset_history, constant]), [layout.hop])
+        state = state._replace(offset=offset, offset_history=history)
+        return state, result._replace(out=result.out + late)
+
     def on_spectra(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Result]:
-        offset, heard = state.offset, hop.mic
-        if wants.offset_removed:
-            offset, heard = inputs.remove_offset(offset, heard, seconds)
         ref_history, ref = stft.analyse(state.ref_history, level * hop.ref)
-        mic_history, mic = stft.analyse(state.mic_history, level * heard)
+        mic_history, mic = stft.analyse(state.mic_history, level * hop.mic)
         state, factor = without_copy(state, hop, ref.power().mean(axis=0), mic.power())
         ref = ref.scale(factor[None])
         frame = Frame(ref if layout.ref_channels > 1 else ref.at(0), mic, hop.cues)
@@ -136,11 +145,7 @@ def hop_by_hop(
         pending, out = stft.synthesise(state.pending, spectrum, layout.hop, hop.remaining)
         measuring, measured = measure(state.meters, before, jnp.sum(spectrum.at(speech).power()))
         state = state._replace(
-            ref_history=ref_history,
-            mic_history=mic_history,
-            pending=pending,
-            offset=offset,
-            meters=measuring,
+            ref_history=ref_history, mic_history=mic_history, pending=pending, meters=measuring
         )
         return state, Result(out / level, measured, internals)
 
@@ -153,7 +158,8 @@ def hop_by_hop(
         measuring, measured = measure(state.meters, mic_power, jnp.mean(out**2))
         return state._replace(meters=measuring), Result(out, measured, internals)
 
-    return Filter(init, on_spectra if layout.bins else on_samples, filter_.init_params)
+    step = on_spectra if layout.bins else on_samples
+    return Filter(init, around_offset if wants.offset_removed else step, filter_.init_params)
 
 
 def run_signal(

@@ -44,10 +44,10 @@ def no_offset() -> Offset:
     return Offset(*[jnp.zeros(())] * 4)
 
 
-def remove_offset(
+def find_offset(
     old: Offset, mic: Float[Array, " hop"], seconds: float
 ) -> tuple[Offset, Float[Array, " hop"]]:
-    """A constant that is certain, and large enough to matter. Otherwise nothing changes."""
+    """A constant that is certain, and large enough to matter, for each sample. Otherwise 0."""
     memory, own, is_first = 1 - seconds / _OFFSET_SECONDS, jnp.mean(mic), old.weight == 0
     power = jnp.mean((mic - jnp.where(is_first, own, old.mean)) ** 2)
     level = jnp.where(is_first, power, memory * old.power + (1 - memory) * power)
@@ -59,4 +59,4 @@ def remove_offset(
     removed = jnp.where(holds & (share > 0), mean, 0.0)
     ramp = np.linspace(0, 1, len(mic), dtype=np.float32)
     begins = jnp.where(is_first | (share == 0), removed, old.removed)
-    return Offset(mean, weight, level, removed), mic - (begins + (removed - begins) * ramp)
+    return Offset(mean, weight, level, removed), begins + (removed - begins) * ramp

@@ -51,7 +51,7 @@ def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
     plain, shifted = (nkf_jax.cancel(ref, mic + x, model="default", delay=0) for x in (0, 0.05))
     np.testing.assert_allclose(plain[72000:92000], mic[72000:92000], atol=1e-6)
     for part in (slice(16000, 48000), slice(96000, 127000)):
-        assert ratio(mic[part], shifted[part]) > ratio(mic[part], plain[part]) - 3 > 30
+        assert ratio(mic[part], shifted[part] - 0.05) > ratio(mic[part], plain[part]) - 3 > 30
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ class Settings(NamedTuple):
     treble_taps: int = 4
     """Those of that plain filter."""
     offset_removed: bool = False
-    """Whether a constant in the microphone is taken away."""
+    """Whether a constant in the microphone is kept from the filter."""
     rest_after_seconds: float = 0.0
     """Of silence in the reference, after which the filter is not run. 0 is never."""
     notices_loudspeaker_mute: bool = False
