@@ -1,4 +1,4 @@
-"""What the training recipes share: bookkeeping, and three kinds of scene. It names no model.
+"""What the training recipes share: bookkeeping, and the kinds of scene. It names no model.
 
 docs/training.md explains every key. Shipped weights were trained with these values, so a recipe
 that wants others overrides them.
@@ -167,6 +167,14 @@ def everyday_scenes() -> dict[str, Any]:
     )
     data["linear"]["path_change"] = 0.4
     return data | {"voices_share": 0.2}
+
+
+def call_scenes() -> dict[str, Any]:
+    """`data`, for everyday calls whose microphone may click as it opens."""
+    data = everyday_scenes()
+    data["device"]["chance"].update(opening_clicks=0.15, bass_music=0.04, no_echo=0.1)
+    data["linear"]["path_change"] = 0.3
+    return data | {"reuse": 7}
 
 
 def noisy_scenes(canceller: str) -> dict[str, Any]:

@@ -1,11 +1,11 @@
-"""The recipe of the shipped `default` weights: the third generation, starting from the second.
+"""The third generation. It starts from `default-2`; configs/default_final.py ends it.
 
     python -m experiments.train --config configs/default.py \
         --config.data.speech=SPEECH --config.data.voices=VOICES \
         --config.data.device.measured_rooms=ROOMS --config.data.device.sounds=SOUNDS \
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
-About 40 minutes on one core. All folders but the first are optional; docs/model-card.md says what
+About 70 minutes on one core. All folders but the first are optional; docs/model-card.md says what
 the shipped weights used, and their validation ERLE.
 """
 
@@ -16,7 +16,7 @@ from configs import base
 
 def get_config() -> ConfigDict:
     return base.training(
-        steps=3200,
+        steps=5000,
         init_from="default-2",
         # So that an override of the sizes still trains.
         init_strict=False,
@@ -25,6 +25,7 @@ def get_config() -> ConfigDict:
             "generation": 3,
             "window": 1024,
             "hop": 256,
+            "groups": ((1000, 1), (2000, 2), (4000, 8), (8000, 16)),
             "taps": 5,
             "tail_taps": 4,
             "tail_spacing": 2,
@@ -37,17 +38,18 @@ def get_config() -> ConfigDict:
         },
         after_training={
             "masking_threshold": 0.3,
-            "lenience": 0.2,
-            # Wider than in training, whose sample of bins would hold too few such groups.
-            "groups": ((1000, 1), (2000, 2), (4000, 8), (8000, 16)),
+            "lenience": 0.1,
+            "knee_db": 24.0,
+            "floor_lift": 1.3,
+            "mute_depth": 2e-3,
         },
-        data=base.everyday_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 0, "every": 5}},
+        data=base.call_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 0, "every": 5}},
         # Users' overrides count on four stages.
         curriculum={
-            "start": (0, 1000, 2000, 2700),
+            "start": (0, 1500, 3000, 4200),
             "seconds": (8.0, 8.0, 8.0, 12.0),
             "scenes": (12, 12, 12, 12),
-            "bins": (64, 64, 64, 64),
+            "bins": (128, 128, 128, 128),
             "loss_power": (0.3, 0.3, 0.3, 0.3),
             "headset_share": (0.07, 0.07, 0.07, 0.1),
         },
@@ -55,25 +57,25 @@ def get_config() -> ConfigDict:
             "segment_frames": 4,
             "floor": 1e-06,
             "compression": 0.3,
-            "echo_weight": 1.6,
-            "lone_echo_weight": 9.0,
+            "echo_weight": 2.0,
+            "lone_echo_weight": 8.0,
             "filtered_weight": 0.1,
             "suppressed_weight": 0.3,
             "headset_weight": 5.0,
         },
         optimizer={
             "name": "muon",
-            "learning_rate": 0.0018,
+            "learning_rate": 0.0022,
             "warmup_steps": 30,
-            "decay_steps": 3200,
+            "decay_steps": 5000,
             "final_share": 0.01,
             "clip_norm": 0.1,
             "state_gradient_limit": 0.0,
             # With less decay, the weights wander until the recurrences saturate.
             "weight_decay": 0.04,
             "updates_per_step": 4,
-            "average_steps": 100,
+            "average_steps": 250,
         },
         # A few scenes rule the validation loss, which then tells little of two late checkpoints.
-        validation={"every": 800, "scenes": 48, "seconds": 8.0, "headset": False, "keeps": "last"},
+        validation={"every": 1000, "scenes": 32, "seconds": 8.0, "headset": False, "keeps": "last"},
     )

@@ -1,4 +1,4 @@
-"""The second stage of the shipped denoiser of `default`, with more knocks and keys.
+"""The last stage of the shipped denoiser of `default`, with more knocks and keys.
 
     python -m experiments.train --config configs/denoiser_final.py --config.init_from=runs/denoiser
 

@@ -63,6 +63,15 @@ def late_start(rng: Rng, signal: Signal) -> Signal:
     return signal * (np.arange(len(signal)) > SCENE_RATE * rng.uniform(0.02, 0.7))
 
 
+def opening_clicks(rng: Rng, samples: int) -> Signal:
+    """What a microphone gives as it is switched on, often just as the far end starts."""
+    time, clicks = np.arange(samples) / SCENE_RATE, np.zeros(samples)
+    for start in rng.uniform(0, 0.2, rng.integers(1, 4)):
+        decay = np.exp(-np.maximum(time - start, 0) / np.exp(rng.uniform(-6, -3)))
+        clicks += (time >= start) * decay * rng.standard_normal(samples)
+    return _butterworth(clicks, 1, np.exp(rng.uniform(5, 8.9)), "lowpass")
+
+
 def replies(rng: Rng, signal: Signal) -> Signal:
     """A voice agent: digital silence between replies, each of which starts at full voice."""
     start = int(rng.uniform(0.15, 0.4) * len(signal))

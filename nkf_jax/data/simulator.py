@@ -184,6 +184,9 @@ def _background(draw: Draw) -> Signal:
     if draw.sources.sounds and draw.happens("near_sounds"):
         events = effects.pauses(draw.rng, draw.sources.sounds(draw.rng, draw.samples))
         sound = sound + events / rms(events) * decibels(draw.rng, (-20, 3))
+    if draw.happens("opening_clicks"):
+        clicks = effects.opening_clicks(draw.rng, draw.samples)
+        sound = sound + clicks / rms(clicks) * decibels(draw.rng, (-40, -12))
     return sound
 
 

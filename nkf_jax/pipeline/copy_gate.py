@@ -4,6 +4,8 @@ A filter would learn to predict the voice from its copy, and remove it. So the r
 wherever the microphone's recent sound explains it.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,19 +13,33 @@ from nkf_jax.filters.averages import TINY
 
 _MARGIN = 16.0
 """For the copy's colour, and for how far its source has faded."""
-HARMLESS_SECONDS = 0.07
-"""A copy that comes so much later is in no frame with its original."""
+_SAME_FRAME_SECONDS, _SAME_SYLLABLE_SECONDS = 0.07, 0.2
+"""A later copy does little harm, and may be an echo whose reference came late. That cannot be so
+of a mix, which has no lag of its own, and is muted up to the second limit."""
+_MIXED_SECONDS = 0.001
 _FADING_SECONDS = 0.03
 
 Power = Float[Array, "*bins"]
 
 
+class Copy(NamedTuple):
+    """The microphone's own sound in the reference."""
+
+    gain: Float[Array, ""]
+    lag_seconds: Float[Array, ""]
+    delay_seconds: Float[Array, ""] | float = 0.0
+    """By which the reference has been delayed since."""
+
+
 def gate(
-    recent: Power, ref: Power, mic: Power, gain: Array, lag_seconds: Array, hop_seconds: float
+    recent: Power, ref: Power, mic: Power, copy: Copy, hop_seconds: float
 ) -> tuple[Power, Float[Array, "*bins"]]:
     """`recent` is the state: the microphone's power, held for the lag. Also returns a factor
-    for the reference, which is exactly 1 where `gain` is 0."""
-    held = jnp.maximum(lag_seconds, 0.0) + _FADING_SECONDS
+    for the reference, which is exactly 1 where the copy's gain is 0."""
+    lag = copy.lag_seconds + copy.delay_seconds
+    held = jnp.maximum(lag, 0.0) + _FADING_SECONDS
     recent = jnp.maximum(mic, recent * jnp.exp(-hop_seconds / held))
-    explained = jnp.where(lag_seconds < HARMLESS_SECONDS, _MARGIN * gain, 0.0) * recent
+    is_mix = copy.lag_seconds < _MIXED_SECONDS
+    latest = jnp.where(is_mix, _SAME_SYLLABLE_SECONDS, _SAME_FRAME_SECONDS)
+    explained = jnp.where(lag < latest, _MARGIN * copy.gain, 0.0) * recent
     return recent, jnp.maximum(1 - jnp.minimum(explained / (ref + TINY), 1.0), 0.0)

@@ -21,20 +21,13 @@ _SILENT = 1e-6
 """Of the reference's loudest power so far, which fades by 1 dB a second."""
 
 
-class Copy(NamedTuple):
-    """The microphone's own sound in the aligned reference."""
-
-    gain: Float[Array, ""]
-    lag_seconds: Float[Array, ""]
-
-
 class Hop(NamedTuple):
     ref: Float[Array, "channels hop"]
     mic: Float[Array, " hop"]
     remaining: Float[Array, ""]
     """Samples from the hop's start to the signal's end, or any number past the hop."""
     cues: Cues | None = None
-    copy: Copy | None = None
+    copy: copy_gate.Copy | None = None
     echo_heard: Bool[Array, ""] | None = None
 
 
@@ -53,7 +46,8 @@ class HopState(NamedTuple):
     ref_history: Float[Array, "channels overlap"]
     mic_history: Float[Array, " overlap"]
     pending: Float[Array, " overlap"]
-    offset: inputs.Offset
+    ref_offset: inputs.Offset
+    mic_offset: inputs.Offset
     offset_history: Float[Array, " overlap"]
     mic_recent: Float[Array, "*bins"]
     rest: Rest
@@ -89,7 +83,8 @@ def hop_by_hop(
         recent = jnp.zeros(layout.bins or ())
         return HopState(
             *histories,
-            offset=inputs.no_offset(),
+            ref_offset=inputs.no_offset(),
+            mic_offset=inputs.no_offset(),
             offset_history=empty,
             mic_recent=recent,
             rest=Rest(zero, zero),
@@ -106,7 +101,7 @@ def hop_by_hop(
         """From the signals' powers to a factor for the reference."""
         if hop.copy is None:
             return state, jnp.ones_like(mic)
-        recent, factor = copy_gate.gate(state.mic_recent, ref, mic, *hop.copy, seconds)
+        recent, factor = copy_gate.gate(state.mic_recent, ref, mic, hop.copy, seconds)
         return state._replace(mic_recent=recent), factor
 
     def filtered(
@@ -119,13 +114,16 @@ def hop_by_hop(
         return state._replace(guard=guard), cleaned
 
     def around_offset(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Result]:
-        """An offset is no echo, so it goes around the filter. To a denoiser it is noise."""
-        offset, constant = inputs.find_offset(state.offset, hop.mic, seconds)
+        """The microphone's own offset is no echo, and is kept. To a denoiser it is noise."""
+        mic_offset, constant = inputs.find_offset(state.mic_offset, hop.mic, seconds)
+        state = state._replace(mic_offset=mic_offset)
         state, result = on_spectra(params, state, hop._replace(mic=hop.mic - constant))
         if DENOISER in config:
-            return state._replace(offset=offset), result
-        late, history = jnp.split(jnp.concatenate([state.offset_history, constant]), [layout.hop])
-        state = state._replace(offset=offset, offset_history=history)
+            return state, result
+        ref_offset, _ = inputs.find_offset(state.ref_offset, hop.ref.mean(axis=0), seconds)
+        kept = constant * inputs.own_share(ref_offset, mic_offset)
+        late, history = jnp.split(jnp.concatenate([state.offset_history, kept]), [layout.hop])
+        state = state._replace(ref_offset=ref_offset, offset_history=history)
         return state, result._replace(out=result.out + late)
 
     def on_spectra(params: Params, state: HopState, hop: Hop) -> tuple[HopState, Result]:

@@ -15,6 +15,8 @@ _OFFSET_MATTERS = 0.04
 """Of the rest's amplitude."""
 _CERTAIN = 4.0
 """Standard errors."""
+_MOST_OFFSET_GAIN = 20.0
+"""An echo path's gain for a constant, over its gain for sound."""
 
 
 def drop_glitches(
@@ -60,3 +62,9 @@ def find_offset(
     ramp = np.linspace(0, 1, len(mic), dtype=np.float32)
     begins = jnp.where(is_first | (share == 0), removed, old.removed)
     return Offset(mean, weight, level, removed), begins + (removed - begins) * ramp
+
+
+def own_share(ref: Offset, mic: Offset) -> Float[Array, ""]:
+    """Of the microphone's offset, what cannot be the echo of the reference's."""
+    played, heard = (ratio(x.mean**2, x.mean**2 + x.power) for x in (ref, mic))
+    return 1 - jnp.minimum(ratio(_MOST_OFFSET_GAIN**2 * played, heard), 1.0)

@@ -18,7 +18,8 @@ from nkf_jax.pipeline import delay_line, inputs
 from nkf_jax.pipeline.aligner.geometry import make_geometry
 from nkf_jax.pipeline.aligner.tracker import Tracker, make_tracker
 from nkf_jax.pipeline.controls import DelayEstimate
-from nkf_jax.pipeline.hop import Copy, Hop, HopState, hop_by_hop
+from nkf_jax.pipeline.copy_gate import Copy
+from nkf_jax.pipeline.hop import Hop, HopState, hop_by_hop
 
 
 class Input(NamedTuple):
@@ -56,7 +57,8 @@ def clean_stage(
         estimate = DelayEstimate(*fields)
         trust, signals = inputs.drop_glitches(state.trust, given.signals, layout.hop_seconds)
         line, aligned = delay_line.step(layout, state.line, signals[:-1], estimate, age)
-        copy = Copy(estimate.copy_gain, (estimate.copy_lag + estimate.delay) / layout.sample_rate)
+        rate = layout.sample_rate
+        copy = Copy(estimate.copy_gain, estimate.copy_lag / rate, estimate.delay / rate)
         is_there = (estimate.found > 0) & (estimate.unheard_seconds == 0)
         heard = is_there | (estimate.moved + estimate.delay_uncertain > 0)
         hop = Hop(aligned.ref, signals[-1], remaining, aligned.cues, copy, heard)

@@ -11,6 +11,7 @@ import soundfile
 
 from configs import stereo
 from nkf_jax import Stream, cancel
+from nkf_jax.data.effects import opening_clicks
 from nkf_jax.data.stereo import picked_up_twice
 from nkf_jax.data.synthetic import speech_like
 from nkf_jax.dsp.signals import delayed
@@ -59,6 +60,17 @@ def test_a_headset_user_and_one_who_interrupts_are_heard(model, allowance):
         barge_in = streamed(ref, late + in_room(ref, 100, number), model=model) - late
         figures.append([ratio(near[SECOND:], error[SECOND:]) for error in (headset, barge_in)])
     assert (np.mean(figures, axis=0) > np.array([25, 10]) - allowance).all()
+
+
+@pytest.mark.parametrize("model", ["default", "realtime"])
+def test_a_microphone_that_clicks_as_the_far_end_starts_costs_a_headset_user_nothing(model):
+    losses, second = [], slice(5 * SECOND // 4, 9 * SECOND // 4)
+    for seed in range(12):
+        clicks = opening_clicks(np.random.default_rng(seed), 3 * SECOND)
+        near = delayed(speech(seed + 12, 3), 3 * SECOND // 4)
+        mic = near + 0.05 * clicks / abs(clicks).max() + 3 * hiss(len(near))
+        losses.append(ratio(near[second], streamed(speech(seed, 3), mic, model=model)[second]))
+    assert max(losses) < 3
 
 
 def test_realtime_keeps_the_background_while_it_waits_for_a_first_verdict():
@@ -209,9 +221,9 @@ def test_a_chunk_at_the_wrong_scale_is_soon_forgotten(size, signal):
     assert ratio(echo[7 * SECOND :], streamed(*signals)[7 * SECOND :]) > 35
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_recorder_s_mix_as_the_reference_costs_no_turn(seed):
     user, remote = turns(seed)
-    mic = user + 0.5 * in_room(remote, 60, seed) + hiss(len(user))
+    mic = user + 0.5 * in_room(remote, 40 + 20 * seed, seed) + hiss(len(user))
     pairs = zip(*(x.reshape(4, -1)[::2] for x in (user, cancel(remote + mic, mic))), strict=True)
-    assert max(ratio(*pair) for pair in pairs) < 3
+    assert max(ratio(*pair) for pair in pairs) < 1

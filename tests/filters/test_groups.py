@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -43,6 +44,10 @@ def test_a_bad_plan_is_refused(groups):
         takes(MODEL | {"groups": groups})
 
 
+def audible(signal):
+    return scipy.signal.sosfilt(scipy.signal.butter(2, 40, "high", fs=16000, output="sos"), signal)
+
+
 def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
     assert load_model("default").config["generation"] == 3
     ref, _, near, *_ = scene(8)
@@ -51,7 +56,14 @@ def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
     plain, shifted = (nkf_jax.cancel(ref, mic + x, model="default", delay=0) for x in (0, 0.05))
     np.testing.assert_allclose(plain[72000:92000], mic[72000:92000], atol=1e-6)
     for part in (slice(16000, 48000), slice(96000, 127000)):
-        assert ratio(mic[part], shifted[part] - 0.05) > ratio(mic[part], plain[part]) - 3 > 30
+        assert ratio(mic[part], audible(shifted)[part]) > ratio(mic[part], plain[part]) - 3 > 30
+        assert shifted[part].mean() == pytest.approx(0.05, rel=0.02)
+
+
+def test_the_echo_of_an_offset_in_the_reference_is_removed():
+    ref = scene(4).ref + 0.002
+    mic = in_room(ref - 0.002, 2) + 0.01 + hiss(len(ref))
+    assert ratio(mic[16000:-1024], nkf_jax.cancel(ref, mic, delay=0)[16000:-1024]) > 35
 
 
 @pytest.mark.slow

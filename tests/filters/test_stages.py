@@ -75,6 +75,17 @@ def test_a_chain_runs_in_order_and_a_mute_leaves_the_background_as_it_was():
     np.testing.assert_array_equal(stages.step(state, HALF, silent)[0]["second"], state["second"])
 
 
+@pytest.mark.parametrize(("knee_db", "expected_db"), [(0.0, [8, 32]), (20.0, [8, 26])])
+def test_a_voice_is_spared_a_share_of_the_suppression_and_most_beyond_the_knee(
+    knee_db, expected_db
+):
+    stage = masking(LAYOUT, lambda x: x, 1.0, 0.3, 0.2, knee_db)
+    given = Suppression(jnp.resize(jnp.array([10**-0.5, 0.01]), LAYOUT.bins), 0 * ONES)
+    for activity, depths in ((100.0, expected_db), (0.1, [10, 40])):
+        gain = stage.step(jnp.full(1, activity), given, OBSERVED)[1].gain[:2]
+        np.testing.assert_allclose(-20 * np.log10(gain), depths, atol=0.01)
+
+
 def test_masking_acts_only_under_a_voice(tmp_path):
     model = load_model("default")
     archive.save(tmp_path / "w.npz", model._replace(config=model.config | {"masking_threshold": 0}))

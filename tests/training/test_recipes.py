@@ -18,7 +18,10 @@ FOLDERS = (
     "data.speech", "data.voices", "data.device.music", "data.device.noise",
     "data.device.measured_rooms", "data.device.sounds",
 )  # fmt: skip
-NO_EFFECT = "backend", "distributed", "config_version", "checkpoint_every", "log_every"
+NO_EFFECT = (
+    "backend", "distributed", "config_version", "checkpoint_every", "log_every", "after_training",
+)  # fmt: skip
+"""On the parameters. `exported_model` holds the last of them to the file's settings."""
 
 
 def what_matters(settings):
@@ -33,7 +36,7 @@ def is_from(provenance, recipe):
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_recipes_are_those_of_the_weights_provenance(name):
     chains = {
-        "default": ["default_final", "default_2"],
+        "default": ["default_final", "default", "default_2"],
         "realtime": ["realtime_final", "realtime", "realtime_2"],
     }
     stages = chains.get(name, [name])
@@ -46,12 +49,18 @@ def test_the_recipes_are_those_of_the_weights_provenance(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "recipe"), [("default", "denoiser"), ("realtime", "denoiser_realtime")]
+    ("name", "stages"),
+    [
+        ("default", ["denoiser_final", "denoiser"]),
+        ("realtime", ["denoiser_realtime_final", "denoiser_realtime"]),
+    ],
 )
-def test_a_denoiser_s_recipe_is_that_of_its_provenance(name, recipe):
-    provenance = load_model(name, denoise=1.0).provenance["denoiser"]
-    assert is_from(provenance, f"{recipe}_final")
-    assert is_from(provenance["init_from"]["provenance"]["denoiser"], recipe)
+def test_a_denoiser_s_recipes_are_those_of_its_provenance(name, stages):
+    link = {"provenance": load_model(name, denoise=1.0).provenance}
+    for recipe in stages:
+        assert is_from(link["provenance"]["denoiser"], recipe)
+        link = link["provenance"]["denoiser"].get("init_from")
+    assert link is None
 
 
 def stored(name, version):

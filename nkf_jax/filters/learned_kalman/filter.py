@@ -83,9 +83,8 @@ def _stages(settings: Settings, layout: Layout, groups: Groups, pace: float) -> 
     if threshold := settings.masking_threshold:
         centres = layout._replace(frequencies=groups.mean(layout.frequencies))
         bands = make_bands(centres, settings.bands, mel_scale)
-        stages["masking"] = masking(
-            layout, lambda x: bands.pool(groups.mean(x)), pace, threshold, settings.lenience
-        )
+        gentleness = threshold, settings.lenience, settings.knee_db
+        stages["masking"] = masking(layout, lambda x: bands.pool(groups.mean(x)), pace, *gentleness)
     return chain(stages)
 
 

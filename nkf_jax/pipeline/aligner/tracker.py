@@ -76,15 +76,9 @@ def _follow(
 def _without_copy(
     geometry: Geometry, old: Tracker, latest: gcc_phat.Latest
 ) -> tuple[Array, Planes]:
-    copy, seconds = old.searches.lead, geometry.lag_samples / geometry.sample_rate
-    recent, factor = copy_gate.gate(
-        old.mic_recent,
-        latest.powers[0],
-        latest.powers[1],
-        copy.gain,
-        copy.lag * seconds,
-        geometry.seconds,
-    )
+    found, seconds = old.searches.lead, geometry.lag_samples / geometry.sample_rate
+    copy, (ref, mic) = copy_gate.Copy(found.gain, found.lag * seconds), latest.powers
+    recent, factor = copy_gate.gate(old.mic_recent, ref, mic, copy, geometry.seconds)
     return recent, latest.ref.scale(factor)
 
 
