@@ -67,6 +67,11 @@ def test_neither_noise_nor_leftover_echo_is_a_voice():
     assert activity(0.1, 1e-4, 1) > 9
 
 
+def test_the_floor_is_the_background_times_its_lift():
+    background, (_, floor) = noise_floor(LAYOUT, 30, 1.3).step(0 * ONES, HALF, OBSERVED)
+    np.testing.assert_allclose([background, floor], [0.25 * ONES, 0.325 * ONES], rtol=1e-6)
+
+
 def test_a_chain_runs_in_order_and_a_mute_leaves_the_background_as_it_was():
     stages = chain({"first": caution(LAYOUT, 0.1, 0.003, 12), "second": noise_floor(LAYOUT, 30)})
     state, result = stages.step(stages.init(), HALF, OBSERVED._replace(delay_uncertain=ONES))

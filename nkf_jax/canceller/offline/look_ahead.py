@@ -162,7 +162,7 @@ class FileAlignment(Alignment):
     ) -> bool:
         """In doubt the tracker assumes a copy, so the whole stretch must show it too. One that is
         the early match `best` gets a sharper test."""
-        lag, reach = self._offset - last.copy_lag, _LEAD_SECONDS * self._rate
+        lag, reach = self._offset - float(last.copy_lag), _LEAD_SECONDS * self._rate
         is_early = self._offset - best.lag >= MARGIN_SECONDS * self._rate
         if not last.copy_gain > 0 or (is_early and abs(best.lag - lag) < reach):
             return False

@@ -40,7 +40,7 @@ def follow_floor(
     return NoiseFloor(recent_root, jnp.where(started, jnp.minimum(rising, recent), recent))
 
 
-def noise_floor(layout: Layout, settling_frames: float, lift: float) -> Stage:
+def noise_floor(layout: Layout, settling_frames: float, lift: float = 1.0) -> Stage:
     """The background is the part of the noise floor that the model has let through.
 
     Steady distortion has a floor too, but only noise is passed in the far end's pauses. For its
