@@ -24,8 +24,9 @@ def get_config(model: str = "default") -> ConfigDict:
     config.update(
         init_from=model, init_strict=True, backend="auto", steps=640, checkpoint_every=320
     )
-    # The other scenes are simulated, or the model would forget every other device.
+    # Without the simulated scenes and the blend, the model would forget every other device.
     config.data.recorded.share = 0.8
+    config.blend.update(model=model, share=0.25)
     config.data.update(reuse=6, pool=8)
     if "stereo" in config.data:
         config.data.stereo.every = 0
