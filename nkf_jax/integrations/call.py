@@ -12,7 +12,7 @@ from nkf_jax.canceller.stream import Stream
 
 _MUTED_SECONDS = 0.25
 """A microphone that is later than this has lost sound. Less is the network's jitter."""
-_LONGEST_DELAY_SECONDS = 2.6
+_LONGEST_DELAY_SECONDS, _USUAL_DELAY_SECONDS = 2.6, 0.6
 _NEW_REPLY_SECONDS = 0.2
 
 
@@ -83,7 +83,8 @@ class Call:
             return
         missing = max(until - max(self._heard_until, self._idle_until), 0.0)
         self._heard_until, self._is_away = until, True
-        # With no echo known yet, silence would be taken for a headset.
-        heard = min(missing, _LONGEST_DELAY_SECONDS) if self.status.delay_ms else 0.0
+        # With no echo known yet, a long silence would be taken for a headset.
+        longest = _LONGEST_DELAY_SECONDS if self.status.delay_ms else _USUAL_DELAY_SECONDS
+        heard = min(missing, longest)
         self._stream._skip(0.0 if self._paused else missing - heard)
         self._stream.capture(np.zeros(round(heard * self.sample_rate), np.float32))

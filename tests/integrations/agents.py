@@ -86,7 +86,9 @@ class Aec3:
             np.zeros(rate // 100),
         )
 
-    status = types.SimpleNamespace(delay_ms=0)
+    @property
+    def status(self):
+        return types.SimpleNamespace(delay_ms=0, queued_seconds=self.queue.queued / self.rate)
 
     def pause(self):
         self.queue.paused = True
