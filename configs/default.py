@@ -1,4 +1,4 @@
-"""The third generation. It starts from `default-2`; configs/default_final.py ends it.
+"""The third generation. It starts from `default-2`; default_bass.py and default_final.py follow.
 
     python -m experiments.train --config configs/default.py \
         --config.data.speech=SPEECH --config.data.voices=VOICES \
@@ -38,8 +38,8 @@ def get_config() -> ConfigDict:
         },
         after_training={
             "masking_threshold": 0.3,
-            "lenience": 0.1,
-            "knee_db": 24.0,
+            "lenience": 0.38,
+            "contrast_db": 3.0,
             "floor_lift": 1.3,
             "mute_depth": 2e-3,
         },

@@ -1,25 +1,22 @@
-"""The last stage of the shipped `default` weights, with more music on overdriven loudspeakers.
+"""The last stage of the shipped `default` weights, with more double talk.
 
     python -m experiments.train --config configs/default_final.py
 
-It starts from the run of configs/default.py in runs/default, and takes the same data flags. About
-10 minutes on one core; docs/model-card.md has its validation ERLE.
+It starts from the run of configs/default_bass.py in runs/default_bass, and takes the same data
+flags. About half an hour on one core; docs/model-card.md has its validation ERLE.
 """
 
 from ml_collections import ConfigDict
 
-from configs import default
+from configs import default_bass
 
 
 def get_config() -> ConfigDict:
-    config = default.get_config()
-    config.update(init_from="runs/default", init_strict=True, seed=1, steps=560)
-    config.data.device.chance.update(bass_music=0.2, recorded_music=0.7)
-    config.data.reuse = 5
-    config.curriculum = {key: x[:1] for key, x in config.curriculum.items()}
-    config.loss.lone_echo_weight = 10.0
-    config.optimizer.update(learning_rate=7e-4, warmup_steps=10, decay_steps=560, average_steps=80)
-    # By itself, this stage costs the voice too much.
-    config.blend.update(model="runs/default", share=0.45)
-    config.validation.scenes = 16
+    config = default_bass.get_config()
+    config.update(init_from="runs/default_bass", seed=2, steps=1900)
+    config.data.device.chance.update(bass_music=0.07, near_talker=0.8, movement=0.45)
+    config.data.device.share = 0.78
+    config.loss.lone_echo_weight = 8.0
+    config.optimizer.update(learning_rate=9e-4, decay_steps=1900, average_steps=200)
+    config.blend.update(model="runs/default_bass", share=0.3)
     return config

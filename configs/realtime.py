@@ -34,7 +34,12 @@ def get_config() -> ConfigDict:
             "band_hidden": 24,
             "spectrum_hidden": 48,
         },
-        after_training={"masking_threshold": 0.15, "lenience": 0.2, "mute_depth": 2e-3},
+        after_training={
+            "masking_threshold": 0.15,
+            "lenience": 0.5,
+            "contrast_db": 3.0,
+            "mute_depth": 2e-3,
+        },
         data=base.everyday_scenes() | {"low_bin_bias": 1.5, "stereo": {"start": 0, "every": 8}},
         curriculum={
             "start": (0, 800, 1600),

@@ -1,9 +1,9 @@
 """The last stage of the shipped `realtime` weights, on longer calls.
 
-    python -m experiments.train --config configs/realtime_final.py --config.init_from=runs/realtime
+    python -m experiments.train --config configs/realtime_final.py
 
-It starts from a run of configs/realtime.py, and takes the same data flags. About 10 minutes on one
-core; docs/model-card.md has its validation ERLE.
+It starts from the run of configs/realtime.py in runs/realtime, and takes the same data flags. About
+10 minutes on one core; docs/model-card.md has its validation ERLE.
 """
 
 from ml_collections import ConfigDict
@@ -25,7 +25,7 @@ def get_config() -> ConfigDict:
     )
     config.loss.update(echo_weight=2.0, lone_echo_weight=9.0)
     config.optimizer.update(learning_rate=8e-4, warmup_steps=10, decay_steps=400, average_steps=60)
-    config.after_training.update(knee_db=14.0, groups=((1600, 1), (3200, 2), (8000, 12)))
+    config.after_training.update(groups=((1600, 1), (3200, 2), (8000, 12)))
     config.blend.update(model="realtime-2", share=0.4)
     config.validation.update(scenes=16, keeps="last")
     return config

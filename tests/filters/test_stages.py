@@ -13,6 +13,7 @@ from nkf_jax.filters.layout import scaled_layout
 from nkf_jax.filters.levels import Level
 from nkf_jax.filters.stages.caution import caution
 from nkf_jax.filters.stages.chain import Observed, Suppression, chain
+from nkf_jax.filters.stages.contrast import contrast
 from nkf_jax.filters.stages.masking import masking, near_end_activity
 from nkf_jax.filters.stages.mute import detect_mute
 from nkf_jax.filters.stages.noise_floor import noise_floor
@@ -80,15 +81,12 @@ def test_a_chain_runs_in_order_and_a_mute_leaves_the_background_as_it_was():
     np.testing.assert_array_equal(stages.step(state, HALF, silent)[0]["second"], state["second"])
 
 
-@pytest.mark.parametrize(("knee_db", "expected_db"), [(0.0, [8, 32]), (20.0, [8, 26])])
-def test_a_voice_is_spared_a_share_of_the_suppression_and_most_beyond_the_knee(
-    knee_db, expected_db
-):
-    stage = masking(LAYOUT, lambda x: x, 1.0, 0.3, 0.2, knee_db)
-    given = Suppression(jnp.resize(jnp.array([10**-0.5, 0.01]), LAYOUT.bins), 0 * ONES)
-    for activity, depths in ((100.0, expected_db), (0.1, [10, 40])):
-        gain = stage.step(jnp.full(1, activity), given, OBSERVED)[1].gain[:2]
-        np.testing.assert_allclose(-20 * np.log10(gain), depths, atol=0.01)
+@given(st.floats(0, 80), st.floats(0.1, 10))
+def test_contrast_counts_the_first_decibels_twice(depth, decibels):
+    given = Suppression(10 ** (-depth / 20) * ONES, ONES)
+    gain, floor = contrast(decibels).step((), given, OBSERVED)[1]
+    np.testing.assert_allclose(-20 * np.log10(gain), depth + min(depth, decibels), atol=1e-3)
+    np.testing.assert_array_equal(floor, ONES)
 
 
 def test_masking_acts_only_under_a_voice(tmp_path):

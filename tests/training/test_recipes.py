@@ -36,7 +36,7 @@ def is_from(provenance, recipe):
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_recipes_are_those_of_the_weights_provenance(name):
     chains = {
-        "default": ["default_final", "default", "default_2"],
+        "default": ["default_final", "default_bass", "default", "default_2"],
         "realtime": ["realtime_final", "realtime", "realtime_2"],
     }
     stages = chains.get(name, [name])

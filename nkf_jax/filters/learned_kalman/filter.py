@@ -43,6 +43,7 @@ from nkf_jax.filters.protocol import (
 )
 from nkf_jax.filters.stages.caution import caution
 from nkf_jax.filters.stages.chain import Observed, Stage, Suppression, chain
+from nkf_jax.filters.stages.contrast import contrast
 from nkf_jax.filters.stages.masking import masking
 from nkf_jax.filters.stages.mute import detect_mute
 from nkf_jax.filters.stages.noise_floor import noise_floor
@@ -83,8 +84,11 @@ def _stages(settings: Settings, layout: Layout, groups: Groups, pace: float) -> 
     if threshold := settings.masking_threshold:
         centres = layout._replace(frequencies=groups.mean(layout.frequencies))
         bands = make_bands(centres, settings.bands, mel_scale)
-        gentleness = threshold, settings.lenience, settings.knee_db
-        stages["masking"] = masking(layout, lambda x: bands.pool(groups.mean(x)), pace, *gentleness)
+        stages["masking"] = masking(
+            layout, lambda x: bands.pool(groups.mean(x)), pace, threshold, settings.lenience
+        )
+    if settings.contrast_db:
+        stages["contrast"] = contrast(settings.contrast_db)
     return chain(stages)
 
 

@@ -73,8 +73,8 @@ class Settings(NamedTuple):
     """The near end's activity from which its voice masks. 0 turns the masking stage off."""
     lenience: float = 0.0
     """The share of the suppression, in decibels, that a masking voice is spared."""
-    knee_db: float = 0.0
-    """The suppression beyond which such a voice is spared most of the rest. 0 is no knee."""
+    contrast_db: float = 0.0
+    """The first so many decibels of suppression count twice. 0 turns the contrast stage off."""
     mute_depth: float = 0.0
     """A microphone under this share of both its level and the predicted echo is muted. 0 turns
     the mute stage off."""

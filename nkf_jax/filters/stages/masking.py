@@ -3,14 +3,11 @@
 The suppressor can then be gentler, and the background need not be held up. With the near end's
 activity v:
 
-    u = min(threshold / v, 1)²        depth = -log gain        floor = u floor
-    spared = max(lenience depth, 0.7 (depth - knee))           gain = exp((1 - u) spared - depth)
+    u = min(threshold / v, 1)²        floor = u floor        gain = gain^(1 - (1 - u) lenience)
 
-Beyond the knee, more suppression hides little more echo, and leaves holes in the voice.
 Training leaves this out, so that the networks cannot learn to undo it.
 """
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -22,7 +19,6 @@ from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.stages.chain import Observed, Stage, Suppression
 
 _MEMORY = 0.9
-_SPARED_BEYOND_KNEE = 0.7
 _LEFTOVER = 0.01
 """Output under this share of the microphone's power is no sign of a voice."""
 
@@ -40,17 +36,14 @@ def masking(
     pace: float,
     threshold: float,
     lenience: float,
-    knee_db: float = 0.0,
 ) -> Stage:
     def step(
         activity: Float[Array, " scenes"], given: Suppression, observed: Observed
     ) -> tuple[Float[Array, " scenes"], Suppression]:
         exposure = layout.to_bins((threshold / jnp.maximum(activity, threshold)) ** 2)
         gain = given.gain
-        if lenience or knee_db:
-            depth = -jnp.log(gain + TINY)
-            beyond = _SPARED_BEYOND_KNEE * (depth - knee_db * math.log(10) / 20) if knee_db else 0.0
-            gain = jnp.exp((1 - exposure) * jnp.maximum(lenience * depth, beyond) - depth)
+        if lenience:
+            gain = jnp.exp((1 - (1 - exposure) * lenience) * jnp.log(gain + TINY))
 
         out = given.gain**2 * observed.prior_error.power()
         each = near_end_activity(out, observed.noise_floor, observed.mic.power())

@@ -1,0 +1,17 @@
+"""The second stage of the shipped denoiser of `realtime`, as configs/denoiser_final.py.
+
+    python -m experiments.train --config configs/denoiser_realtime_sounds.py \
+        --config.init_from=runs/denoiser_realtime
+
+About 45 minutes on one core.
+"""
+
+from ml_collections import ConfigDict
+
+from configs import denoiser_final, denoiser_realtime
+
+
+def get_config() -> ConfigDict:
+    return denoiser_final.with_more_sounds(
+        denoiser_realtime.get_config(), "runs/denoiser_realtime", 1100
+    )
