@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from configs import denoiser
 
 
-def with_more_sounds(config: ConfigDict, init_from: str, steps: int) -> ConfigDict:
+def last_stage(config: ConfigDict, init_from: str, steps: int) -> ConfigDict:
     config.update(init_from=init_from, seed=1, steps=steps)
     config.data.noisy.kinds.sounds = 8.0
     config.data.noisy.snr_db = (0.0, 22.0)
@@ -23,4 +23,4 @@ def with_more_sounds(config: ConfigDict, init_from: str, steps: int) -> ConfigDi
 
 
 def get_config() -> ConfigDict:
-    return with_more_sounds(denoiser.get_config(), "runs/denoiser", 2600)
+    return last_stage(denoiser.get_config(), "runs/denoiser", 2600)

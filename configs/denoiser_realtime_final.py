@@ -1,21 +1,15 @@
-"""The last stage of the shipped denoiser of `realtime`, with more double talk.
+"""The last stage of the shipped denoiser of `realtime`, as configs/denoiser_final.py.
 
-    python -m experiments.train --config configs/denoiser_realtime_final.py
+    python -m experiments.train --config configs/denoiser_realtime_final.py \
+        --config.init_from=runs/denoiser_realtime
 
-It starts from the run of configs/denoiser_realtime_sounds.py in runs/denoiser_realtime_sounds, and
-takes the same data flags. About 35 minutes on one core.
+About 45 minutes on one core.
 """
 
 from ml_collections import ConfigDict
 
-from configs import denoiser_realtime_sounds
+from configs import denoiser_final, denoiser_realtime
 
 
 def get_config() -> ConfigDict:
-    config = denoiser_realtime_sounds.get_config()
-    config.update(init_from="runs/denoiser_realtime_sounds", seed=2, steps=1100)
-    config.data.noisy.echo_share = 0.55
-    config.data.noisy.chance.update(only_echo=0.12, voice_pauses=0.5)
-    config.optimizer.update(learning_rate=0.002, warmup_steps=10, decay_steps=1100)
-    config.validation.update(every=1100, scenes=16)
-    return config
+    return denoiser_final.last_stage(denoiser_realtime.get_config(), "runs/denoiser_realtime", 1100)

@@ -16,8 +16,8 @@ from ml_collections import ConfigDict
 from nkf_jax.errors import InputError
 
 RECIPES = (
-    "default", "default_bass", "default_final", "realtime", "realtime_final", "denoiser",
-    "denoiser_final", "denoiser_realtime", "denoiser_realtime_sounds", "denoiser_realtime_final",
+    "default", "default_bass", "default_final", "realtime", "realtime_final",
+    "denoiser", "denoiser_final", "denoiser_realtime", "denoiser_realtime_final",
     "default_2", "realtime_2", "default_1", "paper", "paper_text", "paper_literal", "meta_af",
     "accelerator", "adapt", "smoke",
 )  # fmt: skip
