@@ -64,13 +64,14 @@ def test_awkward_signals_give_finite_output_and_no_blast(model):
         assert np.square(out).sum() <= 2 * np.square(mic).sum()
 
 
-@pytest.mark.parametrize("rate", [8000, 44100])
+@pytest.mark.parametrize("rate", [8000, pytest.param(44100, marks=pytest.mark.slow)])
 def test_other_rates_cancel_as_well(rate):
     ref, echo, near = (resample(x, 16000, rate) for x in (REF, ECHO, NEAR))
     score = erle(echo, cancel(ref, echo + near, rate) - near, round(0.064 * rate))
     assert score > erle(ECHO, cancel(REF, MIC) - NEAR) - 3
 
 
+@pytest.mark.slow
 def test_above_8_khz_the_echo_goes_and_the_near_end_stays():
     def wideband(signal):
         """With a copy of itself around 15 kHz."""

@@ -56,8 +56,10 @@ def test_the_output_keeps_the_format(command, suffix, subtype, rate):
 def test_reading_in_blocks_decodes_as_reading_whole_does(command, suffix):
     soundfile.write(f"mic{suffix}", MIC, 16000)
     command("--delay=97", y=f"mic{suffix}")
-    decoded = (soundfile.read(name)[0] for name in ("ref.wav", f"mic{suffix}"))
-    np.testing.assert_allclose(soundfile.read("out.wav")[0], cancel(*decoded, delay=97), atol=1e-3)
+    ref, mic = (read_mono(Path(name), 16000) for name in ("ref.wav", f"mic{suffix}"))
+    # Two decoders differ in their last bits, which is all there is to hear in an opening silence.
+    np.testing.assert_allclose(mic, soundfile.read(f"mic{suffix}")[0], atol=1e-5)
+    np.testing.assert_allclose(soundfile.read("out.wav")[0], cancel(ref, mic, delay=97), atol=1e-4)
 
 
 def test_rates_lengths_channels_and_names_may_differ(command):
@@ -262,7 +264,7 @@ def test_stream_reports_a_cut_frame_after_writing_the_rest():
     assert "ended inside a frame" in err
 
 
-@pytest.mark.parametrize("tool", ["sox", "ffmpeg"])
+@pytest.mark.parametrize("tool", ["sox", pytest.param("ffmpeg", marks=pytest.mark.slow)])
 def test_the_documented_pipes_work(command, tool):
     if not shutil.which(tool):
         pytest.skip(f"{tool} is not installed")

@@ -142,6 +142,7 @@ def test_scores_follow_the_audio_whatever_its_size_and_date(tmp_path):
 
 @needs_data
 @pytest.mark.skipif(not WHISPER, reason="needs a recogniser: set NKF_JAX_WHISPER")
+@pytest.mark.slow
 def test_live_rows_a_known_talker_and_the_comparison(tmp_path, monkeypatch):
     for path in (DATA / "devices").glob("0c0Rky*"):
         (tmp_path / path.name).symlink_to(path)
