@@ -81,6 +81,14 @@ def test_a_chain_runs_in_order_and_a_mute_leaves_the_background_as_it_was():
     np.testing.assert_array_equal(stages.step(state, HALF, silent)[0]["second"], state["second"])
 
 
+def test_a_voice_is_spared_a_share_of_the_suppression():
+    stage = masking(LAYOUT, lambda x: x, 1.0, 0.3, 0.2)
+    given = Suppression(jnp.resize(jnp.array([10**-0.5, 0.01]), LAYOUT.bins), 0 * ONES)
+    for activity, depths in ((100.0, [8, 32]), (0.1, [10, 40])):
+        gain = stage.step(jnp.full(1, activity), given, OBSERVED)[1].gain[:2]
+        np.testing.assert_allclose(-20 * np.log10(gain), depths, atol=0.01)
+
+
 @given(st.floats(0, 80), st.floats(0.1, 10))
 def test_contrast_counts_the_first_decibels_twice(depth, decibels):
     given = Suppression(10 ** (-depth / 20) * ONES, ONES)
