@@ -25,8 +25,8 @@ BUILDS = {
     "16 lanes": (["cc", "-O1", "-Wno-psabi", "-DNKF_LANES=16"], []),
     "plain C11": (["cc", "-O1", "-std=c11", "-DNKF_LANES=1"], []),
     "ARM64": (
-        [*(zig() or ["zig"]), "-O2", "-s", "-target", "aarch64-linux-musl"],
-        ["qemu-aarch64"],
+        [*(zig() or ["zig"]), "-O2", "-s", "-target", "aarch64-linux-gnu.2.17"],
+        ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"],
     ),
     "sanitised": (
         [
@@ -124,15 +124,21 @@ def test_the_sanitisers_find_nothing_and_bad_samples_poison_nothing(exported, mo
     assert ratio(frames[-32000:, -1], out[: len(frames)][-32000:]) > 15
 
 
-@pytest.mark.parametrize("target", ["x86_64-windows-gnu", "aarch64-macos", "arm-linux-musleabihf"])
-def test_it_compiles_for_other_systems(exported, target):
-    folder = exported("c", "tfdkf")
-    subprocess.run(
-        [*zig(), "-O1", "-target", target, "example.c", "nkf.c", "-lm", "-o", target],
-        cwd=folder,
-        check=True,
-    )
-    assert (folder / target).stat().st_size > 10000
+@pytest.mark.parametrize(
+    "command",
+    [
+        # Zig would first build all of Windows's C library, so there GCC does the linking.
+        ["x86_64-w64-mingw32-gcc", "example.c", "-lm"],
+        [*(zig() or ["zig"]), "-target", "x86_64-windows-gnu", "-c"],
+        [*(zig() or ["zig"]), "-target", "aarch64-macos", "example.c", "-lm"],
+        [*(zig() or ["zig"]), "-target", "arm-linux-gnueabihf", "example.c", "-lm"],
+    ],
+    ids=["Windows, GCC", "Windows, Clang", "macOS", "ARM32"],
+)
+def test_it_compiles_for_other_systems(exported, command, tmp_path):
+    built = tmp_path / ("nkf.o" if "-c" in command else "example.exe")
+    subprocess.run([*command, "-O1", "nkf.c", "-o", built], cwd=exported("c", "tfdkf"), check=True)
+    assert built.stat().st_size > 10000
 
 
 def test_it_compiles_for_avx512_on_a_machine_without_it(exported):
@@ -220,7 +226,10 @@ wasi.start(new WebAssembly.Instance(code, { wasi_snapshot_preview1: wasi.wasiImp
 @pytest.mark.parametrize(
     ("flags", "runner"),
     [
-        (["-target", "arm-linux-musleabihf"], ["qemu-arm", "count"]),
+        (
+            ["-target", "arm-linux-gnueabihf"],
+            ["qemu-arm", "-L", "/usr/arm-linux-gnueabihf", "count"],
+        ),
         (
             ["-target", "wasm32-wasi", "-msimd128"],
             ["node", "--experimental-wasi-unstable-preview1", "-e", WASI],
