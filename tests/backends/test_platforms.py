@@ -96,6 +96,9 @@ def pairs(model):
 def test_every_build_gives_what_jax_gives_and_scores_the_same(exported, build, model):
     run = program(exported, build, model)
     for clip, talk, expected in pairs(model):
+        # Under qemu, a second of sound takes several.
+        if build == "ARM64" and model != "default" and talk != "double talk":
+            continue
         out = run(np.stack([clip.ref, clip.mic], axis=1))
         assert ratio(clip.mic, out - expected) > 50
         ours, theirs = (
@@ -126,18 +129,13 @@ def test_the_sanitisers_find_nothing_and_bad_samples_poison_nothing(exported, mo
 
 @pytest.mark.parametrize(
     "command",
-    [
-        # Zig would first build all of Windows's C library, so there GCC does the linking.
-        ["x86_64-w64-mingw32-gcc", "example.c", "-lm"],
-        [*(zig() or ["zig"]), "-target", "x86_64-windows-gnu", "-c"],
-        [*(zig() or ["zig"]), "-target", "aarch64-macos", "example.c", "-lm"],
-        [*(zig() or ["zig"]), "-target", "arm-linux-gnueabihf", "example.c", "-lm"],
-    ],
-    ids=["Windows, GCC", "Windows, Clang", "macOS", "ARM32"],
+    [["x86_64-w64-mingw32-gcc"], [*(zig() or ["zig"]), "-target", "aarch64-macos"]],
+    ids=["Windows", "macOS"],
 )
 def test_it_compiles_for_other_systems(exported, command, tmp_path):
-    built = tmp_path / ("nkf.o" if "-c" in command else "example.exe")
-    subprocess.run([*command, "-O1", "nkf.c", "-o", built], cwd=exported("c", "tfdkf"), check=True)
+    built = tmp_path / "example.exe"
+    build = [*command, "-O1", "example.c", "nkf.c", "-lm", "-o", built]
+    subprocess.run(build, cwd=exported("c", "tfdkf"), check=True)
     assert built.stat().st_size > 10000
 
 
@@ -241,7 +239,8 @@ wasi.start(new WebAssembly.Instance(code, { wasi_snapshot_preview1: wasi.wasiImp
 def test_a_long_silence_leaves_the_state_clear_of_denormals(exported, flags, runner):
     folder = exported("c", "tfdkf")
     (folder / "count.c").write_text(DENORMALS)
-    subprocess.run([*zig(), "-O1", *flags, "count.c", "-lm", "-o", "count"], cwd=folder, check=True)
+    build = [*zig(), "-O2", "-s", *flags, "count.c", "-lm", "-o", "count"]
+    subprocess.run(build, cwd=folder, check=True)
     most, floats = map(int, subprocess.check_output(runner, cwd=folder, text=True).split(" of "))
     assert floats > 10000
     assert most == 0

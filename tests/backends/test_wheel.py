@@ -123,18 +123,8 @@ def test_the_code_for_arm64_runs_under_qemu(tmp_path):
         tmp_path / "nkf_jax/backends/c/built" / prebuilt.file_name(x, "baseline") for x in jobs
     ]
     (tmp_path / "main.c").write_text(HARNESS)
-    build = [
-        *zig(),
-        "-O1",
-        "-w",
-        "-target",
-        "aarch64-linux-gnu.2.17",
-        "main.c",
-        "-ldl",
-        "-o",
-        "main",
-    ]
-    subprocess.run(build, cwd=tmp_path, check=True)
+    flags = "-O2", "-s", "-w", "-target", "aarch64-linux-gnu.2.17"
+    subprocess.run([*zig(), *flags, "main.c", "-ldl", "-o", "main"], cwd=tmp_path, check=True)
     command = ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu", tmp_path / "main", *paths]
     out = np.frombuffer(
         subprocess.check_output(command, input=np.r_[REF, MIC].tobytes()), np.float32
