@@ -16,11 +16,11 @@ from nkf_jax.evaluation.benchmark.timing import Table
 from nkf_jax.weights.find import find_model
 
 _FIRST_STREAM = "import nkf_jax; nkf_jax.Stream().process(bytes(640), bytes(640))"
+# One pass is so short that a busy host moves it by a third.
 _TIMED = """
-import sys, time, numpy, nkf_jax
-signals, stream, start = numpy.load(sys.argv[1]), nkf_jax.Stream(), time.perf_counter()
-stream.process(*signals)
-print(time.perf_counter() - start)
+import sys, timeit, numpy, nkf_jax
+signals, stream = numpy.load(sys.argv[1]), nkf_jax.Stream()
+print(min(timeit.repeat(lambda: stream.process(*signals), stream.reset, number=1, repeat=10)))
 """
 
 
