@@ -28,8 +28,8 @@ def typechecked(function: typing.Callable) -> typing.Callable:
 
 # The C generator is left to mypy: it makes so many calls that checking each would double a build.
 _CHECKED = (
-    "cli", "evaluation", "training", "canceller", "backends.jax", "backends.onnx", "data",
-    "functional", "weights", "pipeline", "filters", "networks", "dsp", "files",
+    "cli", "evaluation", "training", "runtime", "backends.jax", "exports.onnx", "data",
+    "functional", "weights", "pipeline", "denoiser", "filters", "networks", "dsp", "files",
 )  # fmt: skip
 install_import_hook([f"nkf_jax.{name}" for name in _CHECKED], "conftest.typechecked")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -32,7 +32,7 @@ nkf_jax.cancel(ref[:999], mic[:999], model="pnlms", backend="native")
 small = {
     "base": "default", "init_from": "", "steps": 3, "quick_compile": True, "validation.scenes": 1,
     "validation.seconds": 1.0, "data.linear.rooms": ("decaying",), "optimizer.warmup_steps": 0,
-    "curriculum.seconds": (1.0,) * 4, "curriculum.scenes": (2,) * 4,
+    "curriculum.seconds": (1.0,) * 2, "curriculum.scenes": (2,) * 2,
 }  # fmt: skip
 trained = []
 for backend in ("native", "jax"):

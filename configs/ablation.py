@@ -6,7 +6,7 @@
 
 from ml_collections import ConfigDict
 
-from configs import table1
+from nkf_jax.training.recipes import table1
 
 TRIALS = ("All choices", "No device simulator", "Echo weight 1", "One band", "One late tap")
 

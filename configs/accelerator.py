@@ -9,7 +9,7 @@ about 6 GB, shared among the devices; their number must divide 64.
 
 from ml_collections import ConfigDict
 
-from configs import default_2
+from nkf_jax.training.recipes import default_2
 
 
 def get_config() -> ConfigDict:

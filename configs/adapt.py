@@ -10,7 +10,7 @@ core; docs/research.md has the result.
 from ml_collections import ConfigDict
 
 import nkf_jax
-from configs import default, meta_af, paper, realtime
+from nkf_jax.training.recipes import default, meta_af, paper, realtime
 
 
 def get_config(model: str = "default") -> ConfigDict:
@@ -18,9 +18,10 @@ def get_config(model: str = "default") -> ConfigDict:
     learned = realtime if settings["hop"] < 160 else default
     recipes = {"learned_kalman": learned, "meta_af": meta_af}
     config = recipes.get(settings["filter"], paper).get_config()
-    untrained = config.get("after_training", ())
-    config.after_training = {key: settings.pop(key) for key in untrained if key in settings}
-    config.model = settings
+    # What training leaves out goes back to the recipe's value, and returns in the weights.
+    untrained = {key: config.model[key] for key in config.after_training}
+    config.after_training = {key: settings[key] for key in untrained}
+    config.model = settings | untrained
     config.update(
         init_from=model, init_strict=True, backend="auto", steps=640, checkpoint_every=320
     )
@@ -28,9 +29,9 @@ def get_config(model: str = "default") -> ConfigDict:
     config.data.recorded.share = 0.8
     config.blend.update(model=model, share=0.25)
     config.data.update(reuse=6, pool=8)
-    if "stereo" in config.data:
-        config.data.stereo.every = 0
-    second = min(1, len(config.curriculum.start) - 1)
+    config.data.stereo.every = 0
+    # Neither the first short scenes nor the last long ones.
+    second = int(len(config.curriculum.start) > 2)
     config.curriculum = {key: (x[second],) for key, x in config.curriculum.items()} | {
         "start": (0,)
     }

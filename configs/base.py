@@ -1,4 +1,4 @@
-"""What the training recipes share: bookkeeping, and the kinds of scene. It names no model.
+"""What the training recipes share: the kinds of scene. It names no model.
 
 docs/training.md explains every key. Shipped weights were trained with these values, so a recipe
 that wants others overrides them.
@@ -8,22 +8,12 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from nkf_jax.training.schema import completed
+
 
 def training(**sections: Any) -> ConfigDict:
     """A whole config, given its `model`, `data`, `curriculum`, `loss`, `optimizer` and so on."""
-    bookkeeping = {
-        "seed": 0,
-        "backend": "auto",
-        "init_from": "",
-        "init_strict": True,
-        "blend": {"model": "", "share": 0.0},
-        "noise_start": {"share": 0.0, "scale": 0.3},
-        "quick_compile": False,
-        "log_every": 100,
-        "checkpoint_every": 500,
-        "distributed": {"enabled": False, "coordinator": "", "processes": 0, "process": -1},
-    }
-    return ConfigDict(bookkeeping | sections)
+    return completed(sections)
 
 
 def linear_scenes(**changes: Any) -> dict[str, Any]:
@@ -215,4 +205,6 @@ def noisy_scenes(canceller: str) -> dict[str, Any]:
         },
     }
     sharing = {"voices_share": 0.15, "reuse": 4, "pool": 12}
-    return everyday_scenes() | sharing | {"canceller": canceller, "noisy": noisy}
+    data = everyday_scenes() | sharing | {"canceller": canceller, "noisy": noisy}
+    del data["low_bin_bias"]
+    return data

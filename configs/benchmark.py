@@ -9,7 +9,7 @@ docs/performance.md has the results.
 
 from ml_collections import ConfigDict
 
-from configs import default, paper
+from nkf_jax.training.recipes import default, paper
 
 
 def get_config() -> ConfigDict:

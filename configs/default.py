@@ -11,7 +11,7 @@ the shipped weights used, and their validation ERLE.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -22,7 +22,6 @@ def get_config() -> ConfigDict:
         init_strict=False,
         model={
             "filter": "learned_kalman",
-            "generation": 3,
             "window": 1024,
             "hop": 256,
             "groups": ((1000, 1), (2000, 2), (4000, 8), (8000, 16)),
@@ -44,16 +43,16 @@ def get_config() -> ConfigDict:
             "mute_depth": 2e-3,
         },
         data=base.call_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 0, "every": 5}},
-        # Users' overrides count on four stages.
         curriculum={
-            "start": (0, 1500, 3000, 4200),
-            "seconds": (8.0, 8.0, 8.0, 12.0),
-            "scenes": (12, 12, 12, 12),
-            "bins": (128, 128, 128, 128),
-            "loss_power": (0.3, 0.3, 0.3, 0.3),
-            "headset_share": (0.07, 0.07, 0.07, 0.1),
+            "start": (0, 4200),
+            "seconds": (8.0, 12.0),
+            "scenes": (12, 12),
+            "bins": (128, 128),
+            "loss_power": (0.3, 0.3),
+            "headset_share": (0.07, 0.1),
         },
         loss={
+            "name": "suppression",
             "segment_frames": 4,
             "floor": 1e-06,
             "compression": 0.3,

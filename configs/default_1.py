@@ -11,7 +11,7 @@ optional; docs/model-card.md says what the shipped weights used.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -19,7 +19,6 @@ def get_config() -> ConfigDict:
         steps=16000,
         model={
             "filter": "learned_kalman",
-            "generation": 1,
             "window": 1024,
             "hop": 256,
             "taps": 5,
@@ -29,6 +28,13 @@ def get_config() -> ConfigDict:
             "head": 8,
             "bands": 8,
             "band_hidden": 32,
+            "context": "feedback",
+            "groups": (),
+            "ref_channels": 1,
+            "highest_hertz": 0.0,
+            "scales_memories": False,
+            "cautious_gain": 1.0,
+            "mute_depth": 0.0,
         },
         data=base.device_scenes(),
         curriculum={
@@ -40,10 +46,12 @@ def get_config() -> ConfigDict:
             "headset_share": (0.0, 0.04, 0.15, 0.15),
         },
         loss={
+            "name": "suppression",
             "segment_frames": 4,
             "floor": 1e-06,
             "compression": 0.3,
             "echo_weight": 3.5,
+            "lone_echo_weight": 3.5,
             "filtered_weight": 0.1,
             "suppressed_weight": 0.3,
             "headset_weight": 5.0,

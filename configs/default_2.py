@@ -11,7 +11,7 @@ optional; docs/model-card.md says what the shipped weights used.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -19,7 +19,6 @@ def get_config() -> ConfigDict:
         steps=12000,
         model={
             "filter": "learned_kalman",
-            "generation": 2,
             "window": 1024,
             "hop": 256,
             "taps": 5,
@@ -31,20 +30,27 @@ def get_config() -> ConfigDict:
             "bands": 24,
             "band_hidden": 32,
             "spectrum_hidden": 64,
+            "groups": (),
+            "mute_depth": 2e-3,
+            "pipeline": {
+                "offset_removed": False,
+                "rest_after_seconds": 0.0,
+                "notices_loudspeaker_mute": False,
+            },
         },
         after_training={"masking_threshold": 0.6, "lenience": 0.1},
         data=base.live_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 3000, "every": 8}},
-        # Short scenes teach convergence, but a call is mostly what follows it. Users' overrides
-        # count on four stages.
+        # Short scenes teach convergence, but a call is mostly what follows it.
         curriculum={
-            "start": (0, 1500, 7000, 11000),
-            "seconds": (4.0, 8.0, 8.0, 12.0),
-            "scenes": (12, 12, 12, 12),
-            "bins": (32, 48, 48, 48),
-            "loss_power": (0.3, 0.3, 0.3, 0.3),
-            "headset_share": (0.02, 0.07, 0.07, 0.1),
+            "start": (0, 1500, 11000),
+            "seconds": (4.0, 8.0, 12.0),
+            "scenes": (12, 12, 12),
+            "bins": (32, 48, 48),
+            "loss_power": (0.3, 0.3, 0.3),
+            "headset_share": (0.02, 0.07, 0.1),
         },
         loss={
+            "name": "suppression",
             "segment_frames": 4,
             "floor": 1e-06,
             "compression": 0.3,

@@ -8,7 +8,7 @@ It starts from the run of configs/default.py in runs/default, and takes the same
 
 from ml_collections import ConfigDict
 
-from configs import default
+from nkf_jax.training.recipes import default
 
 
 def get_config() -> ConfigDict:

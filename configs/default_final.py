@@ -8,7 +8,7 @@ flags. About half an hour on one core; docs/model-card.md has its validation ERL
 
 from ml_collections import ConfigDict
 
-from configs import default_bass
+from nkf_jax.training.recipes import default_bass
 
 
 def get_config() -> ConfigDict:

@@ -8,17 +8,17 @@ the canceller too: give them as `model`, with `denoise=True`.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
     return base.training(
+        task="noise",
         steps=2000,
         backend="jax",
         checkpoint_every=500,
         log_every=50,
         model={
-            "filter": "denoiser",
             "window": 1024,
             "hop": 256,
             "bins": 512,
@@ -32,9 +32,7 @@ def get_config() -> ConfigDict:
             "start": (0,),
             "seconds": (6.4,),
             "scenes": (16,),
-            "bins": (0,),
             "loss_power": (0.5,),
-            "headset_share": (0.0,),
         },
         loss={
             "name": "denoising",
@@ -42,8 +40,8 @@ def get_config() -> ConfigDict:
             "floor": 1e-05,
             "compression": 0.3,
             # Lost voice costs more than noise that is left.
-            "echo_weight": 0.75,
-            "lone_echo_weight": 0.75,
+            "noise_weight": 0.75,
+            "lone_noise_weight": 0.75,
             "suppressed_weight": 0.1,
         },
         optimizer={
@@ -58,5 +56,5 @@ def get_config() -> ConfigDict:
             "updates_per_step": 5,
             "average_steps": 40,
         },
-        validation={"every": 500, "scenes": 48, "seconds": 6.4, "headset": False, "keeps": "last"},
+        validation={"every": 500, "scenes": 48, "seconds": 6.4, "keeps": "last"},
     )

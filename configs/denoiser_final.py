@@ -8,7 +8,7 @@ core.
 
 from ml_collections import ConfigDict
 
-from configs import denoiser
+from nkf_jax.training.recipes import denoiser
 
 
 def last_stage(config: ConfigDict, init_from: str, steps: int) -> ConfigDict:
@@ -16,7 +16,7 @@ def last_stage(config: ConfigDict, init_from: str, steps: int) -> ConfigDict:
     config.data.noisy.kinds.sounds = 8.0
     config.data.noisy.snr_db = (0.0, 22.0)
     # With no voice to hide it, leftover echo is what sets off a voice detector.
-    config.loss.lone_echo_weight = 1.5
+    config.loss.lone_noise_weight = 1.5
     config.optimizer.update(learning_rate=0.003, decay_steps=steps, final_share=0.01)
     config.validation.every = steps // 2
     return config

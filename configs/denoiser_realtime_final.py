@@ -8,7 +8,7 @@ About 45 minutes on one core.
 
 from ml_collections import ConfigDict
 
-from configs import denoiser_final, denoiser_realtime
+from nkf_jax.training.recipes import denoiser_final, denoiser_realtime
 
 
 def get_config() -> ConfigDict:

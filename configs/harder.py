@@ -9,7 +9,7 @@ About a minute each. docs/evaluation.md has the results.
 
 from ml_collections import ConfigDict
 
-from configs import table1
+from nkf_jax.training.recipes import table1
 
 
 def get_config() -> ConfigDict:

@@ -10,7 +10,7 @@ and the recogniser come from.
 
 from ml_collections import ConfigDict
 
-from configs import real
+from nkf_jax.training.recipes import real
 
 
 def get_config() -> ConfigDict:

@@ -9,7 +9,7 @@ where the recipe departs from its authors'.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:

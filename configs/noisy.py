@@ -11,7 +11,7 @@ Any of those flags may be left out. docs/evaluation.md has the results.
 
 from ml_collections import ConfigDict
 
-from configs import real
+from nkf_jax.training.recipes import real
 
 
 def get_config() -> ConfigDict:

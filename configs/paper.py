@@ -9,7 +9,7 @@ key, and where the recipe departs from the paper's.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -39,7 +39,7 @@ def get_config() -> ConfigDict:
             "loss_power": (0.5, 0.4, 0.3, 0.3),
             "headset_share": (0.0, 0.0, 0.0, 0.0),
         },
-        loss={"segment_frames": 4, "floor": 1e-4},
+        loss={"name": "echo", "segment_frames": 4, "floor": 1e-4},
         optimizer={
             "name": "muon",
             "learning_rate": 0.005,

@@ -11,7 +11,7 @@ it is. About 7 minutes on one core, to a validation ERLE of about 15 dB.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -50,7 +50,7 @@ def get_config() -> ConfigDict:
             "loss_power": (1.0,),
             "headset_share": (0.0,),
         },
-        loss={"segment_frames": 4, "floor": 1e-4},
+        loss={"name": "echo", "segment_frames": 4, "floor": 1e-4},
         optimizer={
             "name": "adam",
             "learning_rate": 0.001,

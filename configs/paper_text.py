@@ -9,7 +9,7 @@ network. About 20 minutes on one core, to a validation ERLE of about 20 dB.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -38,7 +38,7 @@ def get_config() -> ConfigDict:
             "loss_power": (0.5, 0.4, 0.3, 0.3),
             "headset_share": (0.0, 0.0, 0.0, 0.0),
         },
-        loss={"segment_frames": 4, "floor": 1e-4},
+        loss={"name": "echo", "segment_frames": 4, "floor": 1e-4},
         optimizer={
             "name": "muon",
             "learning_rate": 0.005,

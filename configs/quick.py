@@ -7,7 +7,7 @@ About a minute. Its scores show that things work, and say nothing about speech.
 
 from ml_collections import ConfigDict
 
-from configs import table1
+from nkf_jax.training.recipes import table1
 
 
 def get_config() -> ConfigDict:

@@ -8,7 +8,7 @@ It scores every row of Table 1, with files' look-ahead, and the two live models 
 
 from ml_collections import ConfigDict
 
-from configs import table1
+from nkf_jax.training.recipes import table1
 
 
 def get_config() -> ConfigDict:

@@ -8,7 +8,7 @@ About half an hour on one core.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -20,7 +20,6 @@ def get_config() -> ConfigDict:
         # Three times as many frames a second as `default` has leave less time for the networks.
         model={
             "filter": "learned_kalman",
-            "generation": 3,
             "window": 320,
             "hop": 80,
             "groups": ((1600, 1), (3200, 2), (8000, 6)),
@@ -50,6 +49,7 @@ def get_config() -> ConfigDict:
             "headset_share": (0.05, 0.08, 0.12),
         },
         loss={
+            "name": "suppression",
             "segment_frames": 12,
             "floor": 3e-07,
             "compression": 0.3,

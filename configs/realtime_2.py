@@ -8,7 +8,7 @@ of about 18 dB.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -17,7 +17,6 @@ def get_config() -> ConfigDict:
         # Three times as many frames a second as `default` has leave less time for the networks.
         model={
             "filter": "learned_kalman",
-            "generation": 2,
             "window": 320,
             "hop": 80,
             "taps": 6,
@@ -29,6 +28,13 @@ def get_config() -> ConfigDict:
             "bands": 16,
             "band_hidden": 24,
             "spectrum_hidden": 48,
+            "groups": (),
+            "mute_depth": 2e-3,
+            "pipeline": {
+                "offset_removed": False,
+                "rest_after_seconds": 0.0,
+                "notices_loudspeaker_mute": False,
+            },
         },
         after_training={"masking_threshold": 0.15, "lenience": 0.1},
         data=base.live_scenes() | {"low_bin_bias": 1.5, "stereo": {"start": 3000, "every": 10}},
@@ -41,6 +47,7 @@ def get_config() -> ConfigDict:
             "headset_share": (0.03, 0.08, 0.12),
         },
         loss={
+            "name": "suppression",
             "segment_frames": 12,
             "floor": 3e-07,
             "compression": 0.3,

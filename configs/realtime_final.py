@@ -8,7 +8,7 @@ It starts from the run of configs/realtime.py in runs/realtime, and takes the sa
 
 from ml_collections import ConfigDict
 
-from configs import realtime
+from nkf_jax.training.recipes import realtime
 
 
 def get_config() -> ConfigDict:

@@ -7,7 +7,7 @@ About 20 s. The weights remove some 10 dB of a plain echo, and are not for use.
 
 from ml_collections import ConfigDict
 
-from configs import base
+from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
@@ -38,7 +38,7 @@ def get_config() -> ConfigDict:
             "loss_power": (0.5,),
             "headset_share": (0.0,),
         },
-        loss={"segment_frames": 4, "floor": 1e-4},
+        loss={"name": "echo", "segment_frames": 4, "floor": 1e-4},
         optimizer={
             "name": "adam",
             "learning_rate": 0.015,

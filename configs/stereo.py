@@ -7,7 +7,7 @@ Each loudspeaker gets one of the responses in ROOMS. docs/evaluation.md has the 
 
 from ml_collections import ConfigDict
 
-from configs import table1
+from nkf_jax.training.recipes import table1
 
 
 def get_config() -> ConfigDict:

@@ -6,8 +6,8 @@ from absl import flags
 from ml_collections import ConfigDict
 
 from experiments.launch import launch
-from nkf_jax.backends.export import Wanted, export
 from nkf_jax.errors import InputError
+from nkf_jax.exports.formats import Wanted, export
 from nkf_jax.files.samples import check_rate
 from nkf_jax.training.loop import train
 

@@ -9,6 +9,6 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
     from experiments.launch import launch
-    from nkf_jax.evaluation.benchmark.run import benchmark
+    from nkf_jax.evaluation.benchmark.parts import benchmark
 
     launch(benchmark, Path(__file__).parents[1] / "configs" / "benchmark.py")

@@ -6,55 +6,54 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from absl import app, flags, logging
+from absl import flags, logging
 from ml_collections import ConfigDict, config_flags
 
 from nkf_jax.cli import plugins
-from nkf_jax.errors import InputError, first_line
+from nkf_jax.errors import InputError
+from nkf_jax.training.recipes import as_config
+
+
+def _config(given: str) -> tuple[ConfigDict, Path]:
+    """Also returns the usual workdir. A file's `get_config` is given what follows its colon."""
+    file, colon, variant = given.partition(".py:")
+    if not (colon or given.endswith(".py")):
+        return as_config(given), Path(given) if Path(given).is_dir() else Path(
+            "runs", Path(given).stem
+        )
+    path = Path(f"{file}.py" if colon else file)
+    with plugins.blamed(f"--config {path}"):
+        config = plugins.import_file(path).get_config(*[variant] * bool(colon))
+    return config, Path("runs", "-".join(filter(None, [path.stem, Path(variant).name])))
 
 
 def launch(run: Callable[[ConfigDict, Path], object], default: Path | None = None) -> None:
-    """Calls `run(config, workdir)`. The workdir defaults to runs/<name of the config>."""
-    config = config_flags.DEFINE_config_file(
-        "config", str(default) if default else None, "A file with get_config()."
+    """Calls `run(config, workdir)`."""
+    parser = argparse.ArgumentParser(
+        allow_abbrev=False, description=sys.modules["__main__"].__doc__
     )
-    workdir = flags.DEFINE_string("workdir", None, "Where results go. Default: runs/<config>.")
-
-    flags.DEFINE_multi_string("plugin", [], plugins.HELP)
+    parser.add_argument(
+        "--config",
+        default=str(default) if default else None,
+        required=not default,
+        help="a file with get_config(), a recipe's name, a workdir or a weights file",
+    )
+    parser.add_argument("--workdir", type=Path, help="where results go; default: runs/<config>")
+    parser.add_argument("--plugin", type=Path, action="append", default=[], help=plugins.HELP)
+    args, others = parser.parse_known_args()
     warnings.formatwarning = lambda message, *_: f"warning: {message}\n"
-
-    def parse(argv: list[str]) -> list[str]:
+    logging.set_verbosity(logging.ERROR)
+    try:
         # A config may need what a plugin registers.
-        early = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-        early.add_argument("--plugin", type=Path, action="append", default=[])
-        try:
-            plugins.load_plugins(early.parse_known_args(argv[1:])[0].plugin)
-        except InputError as error:
-            sys.exit(f"error: {error}")
-        try:
-            rest = flags.FLAGS(argv)
-            if config.value is None:
-                raise InputError("--config is required")
-            # A config that failed to load raises only when it is used.
-            config.value.to_dict()
-        except Exception as error:  # a config file can raise anything
-            cause = " ".join(str(error).split())[:300] or first_line(error)
-            sys.exit(f"error: --config: {cause}")
-        if rest[1:]:
-            sys.exit(f"error: unexpected argument {rest[1]}")
-        return rest
-
-    def main(_: list[str]) -> None:
-        logging.set_verbosity(logging.ERROR)
-        file, _colon, variant = config_flags.get_config_filename(flags.FLAGS["config"]).partition(
-            ".py:"
-        )
-        name = "-".join(filter(None, [Path(file).stem, Path(variant).name]))
-        try:
-            run(config.value, Path(workdir.value or Path("runs", name)))
-        except InputError as error:
-            sys.exit(f"error: {error}")
-        except KeyboardInterrupt:
-            sys.exit("interrupted: the same command resumes")
-
-    app.run(main, flags_parser=parse)
+        plugins.load_plugins(args.plugin)
+        config, workdir = _config(args.config)
+        overridden = config_flags.DEFINE_config_dict("config", config)
+        with plugins.blamed("--config"):
+            rest = flags.FLAGS([sys.argv[0], *others])[1:]
+        if rest:
+            raise InputError(f"unexpected argument {rest[0]}")
+        run(overridden.value, args.workdir or workdir)
+    except InputError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("interrupted: the same command resumes")

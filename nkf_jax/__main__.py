@@ -2,7 +2,7 @@
 
 import sys
 
-from nkf_jax.cli.arguments import main
+from nkf_jax.cli.parser import main
 
 if __name__ == "__main__":
     sys.exit(main())

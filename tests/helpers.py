@@ -1,3 +1,4 @@
+import functools
 import os
 import shutil
 import subprocess
@@ -8,9 +9,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import soundfile
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.jax.options import compiler_options
+from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data.scenes import convolve
 from nkf_jax.dsp.signals import delayed, rms
 from nkf_jax.evaluation.stress import double_talk
@@ -32,10 +34,20 @@ MODELS = (
     "pnlms",
 )
 
-needs_data = pytest.mark.skipif(
-    not RELEASED.exists(), reason="needs the reference data: set NKF_JAX_TEST_DATA"
-)
-needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
+
+def needs(what, is_there):
+    """For the tests of `make outside`."""
+    skip = pytest.mark.skipif(not is_there, reason=f"needs {what}")
+    return [pytest.mark.outside, skip]
+
+
+def marked(marks):
+    return lambda test: functools.reduce(lambda test, mark: mark(test), marks, test)
+
+
+FFMPEG = needs("ffmpeg", shutil.which("ffmpeg"))
+needs_ffmpeg = marked(FFMPEG)
+needs_data = marked(needs("the reference data: set NKF_JAX_TEST_DATA", RELEASED.exists()))
 
 
 def ratio(a, b):
@@ -55,6 +67,14 @@ def in_room(signal, milliseconds, seed=0):
     )
     echo = convolve(signal, np.r_[1, tail])
     return delayed(echo * rms(signal) / rms(echo), 16 * milliseconds)
+
+
+@functools.cache
+def speech(number, seconds):
+    """One of 24 spoken sentences, from its first sound, and repeated to fill the time."""
+    signal = soundfile.read(ROOT / "tests" / "speech" / f"{number:02d}.opus")[0]
+    signal = signal[np.argmax(abs(signal) > 0.1 * abs(signal).max()) :]
+    return np.resize(0.05 * signal / signal.std(), seconds * 16000)
 
 
 def scene(seconds=3, number=0):

@@ -9,7 +9,7 @@ then scores the trials.
 
 from ml_collections import ConfigDict
 
-from configs import default_2
+from nkf_jax.training.recipes import default_2
 
 
 def get_config() -> ConfigDict:

@@ -8,7 +8,7 @@ About 7 minutes on one core. docs/training.md has the result.
 
 from ml_collections import ConfigDict
 
-from configs import paper
+from nkf_jax.training.recipes import paper
 
 
 def get_config() -> ConfigDict:

@@ -7,7 +7,7 @@ About 25 s.
 
 from ml_collections import ConfigDict
 
-from configs import smoke
+from nkf_jax.training.recipes import smoke
 
 
 def get_config() -> ConfigDict:

@@ -7,7 +7,10 @@ import os
 import platform
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
+
+import platformdirs
 
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.storage import atomic_path
@@ -19,8 +22,7 @@ _MOST_ENTRIES = 200
 def _chosen_folder() -> tuple[Path | None, str | None]:
     """The folder, or else why it is refused."""
     try:
-        chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(chosen or Path.home() / ".cache", "nkf-jax")
+        folder = platformdirs.user_cache_path("nkf-jax", appauthor=False)
         # Root builds an image's cache for the user who will run it.
         is_root = sys.platform != "win32" and os.getuid() == 0
         folder.mkdir(mode=0o755 if is_root else 0o700, parents=True, exist_ok=True)
@@ -50,16 +52,12 @@ def _machine() -> str:
     return f"{sys.platform} {platform.machine()} {platform.node()}"
 
 
+@functools.cache
 def package_digest() -> str:
-    """Changes with this package's code or denoisers, and with modules added to its path."""
-    root, digest = Path(__file__).parents[1], hashlib.sha256()
-    packages = (sys.modules.get(f"nkf_jax.{name}") for name in ("filters", "networks"))
-    added = [Path(folder) for package in packages for folder in getattr(package, "__path__", ())]
-    for folder in [root, *(folder for folder in added if not folder.is_relative_to(root))]:
-        for path in sorted(folder.rglob("*")):
-            if path.suffix in (".py", ".c", ".h") or path.match("denoiser*.npz"):
-                digest.update(path.read_bytes())
-    return digest.hexdigest()
+    """Changes with this package's code or denoisers."""
+    patterns = "*.py", "*.c", "*.h", "denoiser*.npz"
+    paths = sorted(x for pattern in patterns for x in Path(__file__).parents[1].rglob(pattern))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()
 
 
 def entry_path(key: object, is_portable: bool = False) -> Path | None:
@@ -81,6 +79,19 @@ def why_unused(path: Path | None) -> str | None:
             '(NKF_CFLAGS="-O2 -mavx2 -mfma" suits most)'
         )
     return None
+
+
+@contextlib.contextmanager
+def building(path: Path | None) -> Iterator[None]:
+    """Whoever else wants a missing entry waits for it, in any thread or process."""
+    if path is None or path.exists() or not os.access(path.parent, os.W_OK):
+        yield
+        return
+    # It imports asyncio, which a warm start does without.
+    import filelock
+
+    with filelock.FileLock(path.with_name(f".{path.name}.lock")):
+        yield
 
 
 def _seal(path: Path, data: bytes) -> bytes:
@@ -106,3 +117,4 @@ def write_entry(path: Path | None, data: bytes) -> None:
         entries = [entry for entry in path.parent.iterdir() if len(entry.name) == len(path.name)]
         for old in sorted(entries, key=lambda entry: entry.stat().st_mtime)[:-_MOST_ENTRIES]:
             old.unlink()
+            old.with_name(f".{old.name}.lock").unlink(missing_ok=True)

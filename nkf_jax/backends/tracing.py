@@ -17,7 +17,7 @@ ELEMENTWISE = frozenset({
     "sqrt", "square", "stop_gradient", "sub", "tanh",
 })  # fmt: skip
 
-_CALLS = "jit", "pjit", "closed_call"
+_CALLS = "jit", "closed_call"
 DERIVATIVE_RULES = "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"
 
 

@@ -1,5 +1,5 @@
-"""The nkf-jax command: its arguments, and then one file for each subcommand."""
+"""The nkf-jax command: its parser, and a file for each subcommand that needs one."""
 
-from nkf_jax.cli.arguments import main
+from nkf_jax.cli.parser import main
 
 __all__ = ["main"]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nkf_jax.backends.choice import Program
-from nkf_jax.canceller.engine import Engine
-from nkf_jax.canceller.status import Status
 from nkf_jax.files.samples import Block
+from nkf_jax.runtime.findings import Findings
+from nkf_jax.runtime.program import Program
+from nkf_jax.runtime.status import Status
 
 _NOTABLE_MS = 10
 
@@ -27,17 +27,20 @@ class Likeness:
 
 
 def announce_mix_down(ref_channels: int, program: Program) -> list[str]:
-    mixed = ref_channels > program.clean.sizes.ref_channels
+    mixed = ref_channels > program.sizes.ref_channels
     return [f"notice: the reference's {ref_channels} channels are mixed down"] * mixed
 
 
-def describe_delay(engine: Engine, program: Program, likeness: Likeness) -> list[str]:
+def _first_with_an_echo(each: list[Findings]) -> Findings:
+    return max(each, key=lambda found: bool(found.delays_ms))
+
+
+def describe_delay(each: list[Findings], program: Program, likeness: Likeness) -> list[str]:
     if likeness.same:
         return ["warning: the reference and the microphone are the same signal"]
     if program.track is None:
         return []
-    found = engine.alignment.findings
-    lines = []
+    found, lines = _first_with_an_echo(each), []
     if found.own_voice:
         lines.append(
             "notice: the reference holds a copy of the microphone's own sound, "
@@ -51,6 +54,9 @@ def describe_delay(engine: Engine, program: Program, likeness: Likeness) -> list
     lines.append("delay: " + ", then ".join(f"{ms:.0f} ms" for ms in found.delays_ms))
     if found.drift:
         lines[-1] += f", with {found.drift * 1e6:+.0f} ppm of clock drift"
+    for number, other in enumerate(each, 1):
+        if other.delays_ms and abs(other.delays_ms[-1] - found.delays_ms[-1]) >= _NOTABLE_MS:
+            lines.append(f"delay of microphone {number}: {other.delays_ms[-1]:.0f} ms")
     return lines
 
 
@@ -63,11 +69,13 @@ def describe_change(before: Status, now: Status) -> str | None:
     return f"echo {'moved to' if before.echo_found else 'found at'} {now.delay_ms:.0f} ms"
 
 
-def findings(engine: Engine, likeness: Likeness, messages: list[str]) -> dict[str, object]:
+def findings(
+    each: list[Findings], program: Program, likeness: Likeness, messages: list[str]
+) -> dict[str, object]:
     """For `--report`: see docs/formats.md."""
-    found = engine.alignment.findings
+    found = _first_with_an_echo(each)
     return {
-        "echo_found": bool(found.delays_ms) if found.latest else None,
+        "echo_found": bool(found.delays_ms) if program.track else None,
         "delays_ms": [round(ms, 1) for ms in found.delays_ms],
         "drift_ppm": round(found.drift * 1e6, 1),
         "microphone_in_reference": found.own_voice or likeness.same,

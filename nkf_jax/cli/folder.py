@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from nkf_jax.cli.cancel import clean_recording
+from nkf_jax.cli.cancel_command import clean_recording
 from nkf_jax.cli.messages import Messages
 from nkf_jax.cli.options import Options
 from nkf_jax.errors import InputError

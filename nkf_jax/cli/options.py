@@ -2,10 +2,9 @@
 
 import dataclasses
 
-from nkf_jax.backends.choice import Program
-from nkf_jax.canceller import arguments
-from nkf_jax.canceller.engine import prepare
 from nkf_jax.errors import InputError
+from nkf_jax.runtime import arguments
+from nkf_jax.runtime.program import Order, Program, prepare
 
 BOTH_FLAGS = "--ref-channel or --mic-channel"
 
@@ -22,15 +21,8 @@ class Options:
     denoise: float = 0.0
 
     def program(self, sample_rate: int, ref_channels: int) -> Program:
-        return prepare(
-            self.model,
-            sample_rate,
-            ref_channels,
-            self.suppress,
-            self.backend,
-            self.delay_ms,
-            self.denoise,
-        )
+        switches = self.suppress, bool(self.denoise), self.backend, self.delay_ms is None
+        return prepare(Order(self.model, sample_rate, ref_channels, *switches))
 
     def without_reference(self) -> "Options":
         if self.ref_channels:

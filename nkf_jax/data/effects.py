@@ -9,8 +9,8 @@ import soxr
 
 from nkf_jax.data.scenes import decibels
 from nkf_jax.data.sources import SCENE_RATE
-from nkf_jax.dsp.signals import fit_length, rms
-from nkf_jax.files.samples import Signal
+from nkf_jax.dsp.signals import rms
+from nkf_jax.files.samples import Signal, fit_length
 
 Rng = np.random.Generator
 _BLOCK = 128

@@ -8,9 +8,9 @@ from nkf_jax.data import noises, rooms
 from nkf_jax.data.scenes import Scene, convolve, make_scene
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS
 from nkf_jax.data.synthetic import speech_like
-from nkf_jax.dsp.signals import fit_length, rms
+from nkf_jax.dsp.signals import rms
 from nkf_jax.files.audio import read_mono
-from nkf_jax.files.samples import Signal
+from nkf_jax.files.samples import Signal, fit_length
 
 _DELAY_SECONDS = 0.12
 INTERRUPTION_SECONDS = 7.0

@@ -8,9 +8,15 @@ from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
 from nkf_jax.data.simulator import Draw, Sources, played_and_heard
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.data.synthetic import coloured_noise
-from nkf_jax.dsp.signals import fit_length, rms
-from nkf_jax.files.samples import Signal, resample
+from nkf_jax.dsp.signals import rms
+from nkf_jax.files.samples import Signal, fit_length, resample
 
+KINDS = "steady", "ambience", "sounds", "babble", "fan", "hum", "traffic", "clicks", "handling"
+EFFECTS = """
+close_source distant_noise distant_voice gain_control gate hidden_source late_microphone narrow_band
+near_music noise_pauses only_echo only_noise quiet_room recorded_music speed synthetic_voice
+voice_colour voice_level_step voice_pauses
+""".split()  # noqa: SIM905
 _TRIES = 6
 _BLOCK = 400
 

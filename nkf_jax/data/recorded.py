@@ -16,12 +16,12 @@ from nkf_jax.data import effects
 from nkf_jax.data.rooms import decaying
 from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
-from nkf_jax.dsp.signals import delayed, fit_length, rms
+from nkf_jax.dsp.signals import delayed, rms
 from nkf_jax.errors import InputError
 from nkf_jax.files.audio import read_mono
 from nkf_jax.files.pairs import Group, find_groups
-from nkf_jax.files.samples import Signal
-from nkf_jax.pipeline.controls import MARGIN_SECONDS
+from nkf_jax.files.samples import Signal, fit_length
+from nkf_jax.runtime.controls import MARGIN_SECONDS
 
 _HAS_A_TALKER = re.compile("double.?talk|nearend.singletalk|sweep$", re.IGNORECASE)
 _SECTION = 8 * SCENE_RATE

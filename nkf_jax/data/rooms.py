@@ -6,10 +6,9 @@ import numpy as np
 
 from nkf_jax.data.corpus import Corpus
 from nkf_jax.data.sources import SCENE_RATE, Source
-from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.files import audio
-from nkf_jax.files.samples import Signal
+from nkf_jax.files.samples import Signal, fit_length
 
 
 def white(rng: np.random.Generator, samples: int) -> Signal:
@@ -34,7 +33,7 @@ def decaying(rng: np.random.Generator, samples: int) -> Signal:
 
 def image_method(rng: np.random.Generator, samples: int) -> Signal:
     """A shoebox room, with the microphone within 2.5 m of the loudspeaker on each axis."""
-    pra = import_extra("pyroomacoustics", "eval")
+    pra = import_extra("pyroomacoustics")
     size = rng.uniform([3, 3, 2.5], [12, 12, 4])
     speaker = rng.uniform(0.3, size - 0.3)
     mic = rng.uniform(np.maximum(speaker - 2.5, 0.3), np.minimum(speaker + 2.5, size - 0.3))

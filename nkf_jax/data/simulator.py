@@ -14,9 +14,19 @@ from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.data.stereo import stereo_reference
 from nkf_jax.data.synthetic import coloured_noise, music_like, speech_like, tones
-from nkf_jax.dsp.signals import delayed, fit_length, rms
-from nkf_jax.files.samples import Signal, resample
+from nkf_jax.dsp.signals import delayed, rms
+from nkf_jax.files.samples import Signal, fit_length, resample
 
+EFFECTS = """
+band_limit bass_music bass_saturation carried clipping close_source dither drift ducking
+faint_talker far_denoising far_music far_noise far_pauses far_tones far_volume_step flawless
+gain_control gate headphones_go_in hidden_source late_microphone leftover_delay limiter
+linear_near_music long_silence loudspeaker_colour loudspeaker_muted missed_delay movement mute
+near_colour near_music near_pauses near_reverberation near_sounds near_talker no_echo no_far_talker
+noise noise_colour opening_clicks patchy_suppression path_change quiet_interruption rattle
+recorded_music recorded_noise replies returned_voice rumble saturation second_loudspeaker
+short_words slip spectral_gate speed synthetic_voice treble_only volume_step wandering_gain
+""".split()  # noqa: SIM905
 _FLAWS = frozenset({
     "bass_saturation", "limiter", "saturation", "rattle", "volume_step", "wandering_gain",
     "drift", "slip", "missed_delay", "movement", "patchy_suppression", "ducking", "clipping",

@@ -8,12 +8,13 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from nkf_jax.backends.jax.lanes import in_lanes
-from nkf_jax.backends.jax.options import compiler_options
+from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.files.samples import Signal
 from nkf_jax.filters.lookup import make_layout
 from nkf_jax.filters.protocol import Params
-from nkf_jax.pipeline.hop import run_whole
+from nkf_jax.pipeline.aligned import make_aligned, run_signal
+from nkf_jax.runtime.controls import least_gain
 from nkf_jax.weights.archive import Model
 
 
@@ -22,16 +23,18 @@ def batch_size() -> int:
     return jax.local_device_count() * (1 if jax.default_backend() == "cpu" else 32)
 
 
-def batch_runner(model: Model, suppress: bool) -> Callable[[Sequence[Clip]], list[Signal]]:
+def batch_runner(
+    model: Model, suppress: bool, limit_db: float = 0.0
+) -> Callable[[Sequence[Clip]], list[Signal]]:
     """The clips must be equally long."""
-    run = functools.partial(
-        run_whole, model.config, make_layout(model.config)._replace(over_bins=in_lanes), suppress
-    )
+    layout = make_layout(model.config)._replace(over_bins=in_lanes)
+    aligned = make_aligned(model.config, layout, suppress, least_gain(limit_db))
+    run = functools.partial(run_signal, aligned, layout)
 
     def on_device(params: Params, ref: jax.Array, mic: jax.Array) -> jax.Array:
         if len(ref) == 1:
-            return run(params, ref[0], mic[0])[None]
-        return jax.vmap(run, (None, 0, 0))(params, ref, mic)
+            return run(params, ref[0], mic[0]).out[None]
+        return jax.vmap(run, (None, 0, 0))(params, ref, mic).out
 
     mesh, scenes = Mesh(np.array(jax.local_devices()), ("data",)), PartitionSpec("data")
     sharded = jax.shard_map(

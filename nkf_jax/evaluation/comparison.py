@@ -73,9 +73,7 @@ def write_comparison(results: Results, workdir: Path) -> str:
     texts = {
         column: [_text(column, value) for value in values] for column, values in columns.items()
     }
-    table = markup.markdown_table(
-        [["System", *texts], *map(list, zip(names, *texts.values(), strict=True))]
-    )
+    table = markup.table([["System", *texts], *map(list, zip(names, *texts.values(), strict=True))])
     write_text(workdir / "comparison.md", table)
     plotting.save(
         plotting.side_by_side(names, columns, texts, _COSTS[1:]), workdir / "comparison.png"

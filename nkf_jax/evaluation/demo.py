@@ -4,34 +4,21 @@ from pathlib import Path
 
 import numpy as np
 
-from nkf_jax.canceller.recording import cancel
 from nkf_jax.data.example import INTERRUPTION_SECONDS, demo_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.dsp.erle import erle
-from nkf_jax.files import plotting
+from nkf_jax.files import markup, plotting
 from nkf_jax.files.audio_out import write_whole
 from nkf_jax.files.storage import make_folder, write_text
+from nkf_jax.runtime.recording import cancel
 from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import can_denoise
 
-_PAGE = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>nkf-jax: before and after</title>
-<style>
-  body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 900px; margin: auto; padding: 1em }}
-  audio, img {{ display: block; width: 100% }}
-  figure {{ margin: 1em 0 }}
-</style>
-<h1>Before and after</h1>
-<p>An agent speaks through a loudspeaker, and after {seconds:g} seconds the user breaks in.
-The room has a fan and a keyboard. Both voices are synthetic.</p>
-{players}
-<img src="before_after.png" alt="Spectrograms of the microphone, before and after">
-</html>
-"""
-_PLAYER = '<figure><figcaption>{}</figcaption><audio controls src="demo_{}.wav"></audio></figure>'
+_PAGE = Path(__file__).with_name("page.html")
+_ABOUT = (
+    f"An agent speaks through a loudspeaker, and after {INTERRUPTION_SECONDS:g} seconds the user "
+    "breaks in. The room has a fan and a keyboard. Both voices are synthetic."
+)
 _CAPTIONS = {
     "mic": "Before: the microphone",
     "out": "After: without the echo",
@@ -53,9 +40,10 @@ def run_demo(folder: Path, model: str) -> None:
     shown = {name: caption for name, caption in _CAPTIONS.items() if name in signals}
     panels = {shown[name]: signals[name] for name in ("mic", "out", "denoised") if name in shown}
     plotting.save(plotting.spectrograms(panels, SCENE_RATE), folder / "before_after.png")
-    players = "\n".join(_PLAYER.format(caption, name) for name, caption in shown.items())
-    write_text(folder / "index.html", _PAGE.format(seconds=INTERRUPTION_SECONDS, players=players))
-
+    players = {caption: f"demo_{name}.wav" for name, caption in shown.items()}
+    section = "Sounds and spectrograms", "before_after.png", players
+    page = markup.page(_PAGE, title="Before and after", caption=_ABOUT, sections=[section])
+    write_text(folder / "index.html", page)
     cut = [round(INTERRUPTION_SECONDS * SCENE_RATE)]
     alone, both = map(erle, np.split(scene.echo, cut), np.split(signals["out"] - scene.near, cut))
     print(f"Echo removed: {alone:.1f} dB with the far end alone, {both:.1f} dB while both talk")

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nkf_jax.data.sources import SCENE_RATE
-from nkf_jax.dsp.signals import fit_length
 from nkf_jax.dsp.stft import hann
 from nkf_jax.errors import InputError, first_line, import_extra
-from nkf_jax.files.samples import Signal, quantise, resample
+from nkf_jax.files.samples import Signal, fit_length, quantise, resample
 
 _RNNOISE_RATE, _RNNOISE_LAG = 48000, 960
 _GTCRN_WINDOW, _GTCRN_HOP = 512, 256
@@ -26,7 +25,7 @@ class Denoiser(NamedTuple):
 
 def rnnoise(signal: Signal) -> Signal:
     wide = np.pad(resample(signal, SCENE_RATE, _RNNOISE_RATE), (0, _RNNOISE_LAG))
-    denoiser = import_extra("pyrnnoise", "peers").RNNoise(_RNNOISE_RATE)
+    denoiser = import_extra("pyrnnoise").RNNoise(_RNNOISE_RATE)
     frames = denoiser.denoise_chunk((quantise(wide, 16) >> 16).astype(np.int16), partial=True)
     out = np.concatenate([frame.ravel() for _, frame in frames])[_RNNOISE_LAG:] / np.float32(32768)
     return fit_length(resample(out, _RNNOISE_RATE, SCENE_RATE), len(signal))
@@ -34,7 +33,7 @@ def rnnoise(signal: Signal) -> Signal:
 
 def _gtcrn(path: Path) -> Denoiser:
     """Rong et al., ICASSP 2024, from its streaming ONNX file."""
-    runtime, taper = import_extra("onnxruntime", "onnx"), np.sqrt(hann(_GTCRN_WINDOW))
+    runtime, taper = import_extra("onnxruntime"), np.sqrt(hann(_GTCRN_WINDOW))
     options = runtime.SessionOptions()
     options.intra_op_num_threads = 1
     try:
@@ -63,6 +62,6 @@ def find_denoiser(name: str) -> Denoiser:
     if kind == "gtcrn" and path:
         return _gtcrn(Path(path))
     if name == "rnnoise":
-        import_extra("pyrnnoise", "peers")
+        import_extra("pyrnnoise")
         return Denoiser(rnnoise, 3 * SCENE_RATE // 100, metadata.version("pyrnnoise"))
     raise InputError(f"rows: unknown denoiser {name!r}: give rnnoise or gtcrn:FILE")

@@ -19,7 +19,7 @@ _INPUTS = ("input_3", "input_4", "input_5"), ("input_6", "input_7", "input_8")
 
 class _Stage:
     def __init__(self, path: Path, names: tuple[str, ...]) -> None:
-        interpreter = import_extra("ai_edge_litert.interpreter", "peers").Interpreter
+        interpreter = import_extra("ai_edge_litert.interpreter", "ai-edge-litert").Interpreter
         try:
             self.content = path.read_bytes()
             self._model = interpreter(model_content=self.content, num_threads=1)

@@ -78,7 +78,7 @@ def sdr(clip: Clip, out: Signal) -> float:
 
 def pesq(clip: Clip, out: Signal) -> float:
     """For a long clip, the mean over equal pieces, leaving out those with no speech."""
-    library, voice, out = import_extra("pesq", "eval"), _voice(clip)[clip.spoken], out[clip.spoken]
+    library, voice, out = import_extra("pesq"), _voice(clip)[clip.spoken], out[clip.spoken]
     count, values = math.ceil(len(voice) / _PESQ_SAMPLES), []
     for clean, heard in zip(np.array_split(voice, count), np.array_split(out, count), strict=True):
         if clean.any() and not heard.any():
@@ -93,7 +93,7 @@ def pesq(clip: Clip, out: Signal) -> float:
 
 
 def stoi(clip: Clip, out: Signal) -> float:
-    library = import_extra("pystoi", "eval")
+    library = import_extra("pystoi")
     # STOI is defined at 10 kHz, and its own resampler takes most of its time.
     signals = (resample(signal, SCENE_RATE, 10000) for signal in (_voice(clip), out))
     with warnings.catch_warnings():
@@ -115,7 +115,7 @@ def challenge_window(talk: str, samples: int) -> slice:
 
 
 def aecmos(clip: Clip, out: Signal, talk: str, from_start: bool) -> dict[str, float]:
-    library, samples = import_extra("speechmos.aecmos", "eval"), clip.shared_length or len(out)
+    library, samples = import_extra("speechmos.aecmos"), clip.shared_length or len(out)
     window = slice(samples) if from_start else challenge_window(talk, samples)
     signals = {"lpb": clip.mono_ref, "mic": clip.mic, "enh": out}
     heard = {
@@ -127,12 +127,12 @@ def aecmos(clip: Clip, out: Signal, talk: str, from_start: bool) -> dict[str, fl
 def dnsmos(out: Signal) -> float:
     """The overall score, of the clip's last 9 s, which is all that its model hears at once."""
     heard = np.clip(out[-_DNSMOS_SAMPLES:], -1, 1)
-    return float(import_extra("speechmos.dnsmos", "eval").run(heard, SCENE_RATE)["ovrl_mos"])
+    return float(import_extra("speechmos.dnsmos").run(heard, SCENE_RATE)["ovrl_mos"])
 
 
 def false_starts(out: Signal) -> float:
     """How often Silero's voice detector hears 0.2 s of speech."""
-    vad = import_extra("faster_whisper.vad", "words")
+    vad = import_extra("faster_whisper.vad", "faster-whisper")
     options = vad.VadOptions(
         min_speech_duration_ms=200, min_silence_duration_ms=100, speech_pad_ms=0
     )

@@ -8,13 +8,13 @@ from ml_collections import ConfigDict
 
 from nkf_jax.data.corpus import Corpus, speech_source
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
-from nkf_jax.dsp.signals import fit_length, rms
+from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation.systems import split_entry
 from nkf_jax.evaluation.testsets import Case, Clip, TestSet
 from nkf_jax.files.audio import read_mono
 from nkf_jax.files.folders import find_audio
-from nkf_jax.files.samples import Signal
+from nkf_jax.files.samples import Signal, fit_length
 
 _IN_NOISE = "pesq", "stoi", "dnsmos"
 _SAMPLES, _LONGEST_CLEAN = 6 * SCENE_RATE, 12 * SCENE_RATE

@@ -10,15 +10,14 @@ import numpy as np
 import scipy.signal
 from jaxtyping import Int16
 
-from nkf_jax.canceller.alignment import LiveAlignment
-from nkf_jax.canceller.engine import prepare
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.data.synthetic import speech_like
-from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.evaluation.dtln import DTLN_HOP, load_dtln
-from nkf_jax.files.samples import Signal, quantise
-from nkf_jax.pipeline.controls import DelayEstimate
+from nkf_jax.files.samples import Signal, fit_length, quantise
+from nkf_jax.runtime.controls import DelayEstimate
+from nkf_jax.runtime.offline.look_ahead import track
+from nkf_jax.runtime.program import Order, prepare
 
 _SPEEX_FRAME, _SPEEX_TAPS = 256, 2048
 _SPEEX_SET_RATE, _SPEEX_SET_ECHO_STATE = 24, 24
@@ -43,7 +42,7 @@ def _pcm_frames(signal: Signal, frame: int, length: int) -> Int16[np.ndarray, "f
 
 def webrtc(ref: Signal, mic: Signal, sample_rate: int = SCENE_RATE, **switches: bool) -> Signal:
     """WebRTC's audio processing, as LiveKit builds it. With no switch on, it only costs calls."""
-    rtc, size = import_extra("livekit.rtc", "peers"), sample_rate // 100
+    rtc, size = import_extra("livekit.rtc"), sample_rate // 100
     processor, out = rtc.AudioProcessingModule(**switches), []
     for played, heard in zip(*(_pcm_frames(x, size, len(mic)) for x in (ref, mic)), strict=True):
         processor.process_reverse_stream(rtc.AudioFrame(bytearray(played), sample_rate, 1, size))
@@ -57,7 +56,7 @@ aec3_and_ns = functools.partial(aec3, noise_suppression=True)
 
 
 def webrtc_version() -> str:
-    return f"livekit {import_extra('livekit.rtc', 'peers').__version__}"
+    return f"livekit {import_extra('livekit.rtc').__version__}"
 
 
 @functools.cache
@@ -123,13 +122,12 @@ def lag(peer: Peer) -> int:
 
 def live_aligned(ref: Signal, mic: Signal) -> Signal:
     """The reference as our own stream's tracker delays it, to the nearest sample."""
-    tracker = prepare("tfdkf", SCENE_RATE, 1, True, "auto", None).track
+    tracker = prepare(Order("tfdkf", SCENE_RATE)).track
     assert tracker is not None
-    hop = tracker.sizes.hop
-    signals = fit_length(np.stack([ref, mic], axis=1), hop * (len(mic) // hop + 1)).T
-    controls = LiveAlignment(tracker, 1).push(signals.astype(np.float32))[0].controls
-    delays = DelayEstimate(*controls.T[: len(DelayEstimate._fields)]).delay
-    places = np.arange(len(mic)) - np.rint(delays).astype(int).repeat(hop)[: len(mic)]
+    delays = np.rint(np.r_[0, DelayEstimate(*track(tracker, np.stack([ref, mic])).T).delay])
+    # An estimate holds from the hop that completes its block.
+    times, sizes = np.arange(len(mic)), tracker.sizes
+    places = times - delays.astype(int).take((times + sizes.hop) // sizes.block, mode="clip")
     return np.where(places >= 0, ref[np.maximum(places, 0)], 0)
 
 

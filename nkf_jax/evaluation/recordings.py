@@ -11,12 +11,12 @@ import numpy as np
 import scipy.signal
 
 from nkf_jax.data.sources import SCENE_RATE, Source
-from nkf_jax.dsp.signals import fit_length, rms
+from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.evaluation.testsets import Case, Clip, TestSet
 from nkf_jax.files.audio import read_block, read_mono
 from nkf_jax.files.pairs import Group, find_groups
-from nkf_jax.files.samples import Signal
+from nkf_jax.files.samples import Signal, fit_length
 
 TALK_TYPES = {
     "double talk": "double.?talk",

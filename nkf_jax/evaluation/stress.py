@@ -8,21 +8,21 @@ import numpy as np
 import soundfile
 from ml_collections import ConfigDict
 
-from nkf_jax.canceller.recording import cancel
 from nkf_jax.data.corpus import speech_source
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import Scene, convolve, make_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.data.synthetic import coloured_noise
 from nkf_jax.dsp.erle import erle
-from nkf_jax.dsp.signals import delayed, fit_length, rms
+from nkf_jax.dsp.signals import delayed, rms
 from nkf_jax.evaluation.systems import split_entry, streamed
 from nkf_jax.files import markup
 from nkf_jax.files.audio import open_tracks, read_mono
 from nkf_jax.files.audio_out import write_whole
 from nkf_jax.files.pairs import find_groups
-from nkf_jax.files.samples import Signal, resample
+from nkf_jax.files.samples import Signal, fit_length, resample
 from nkf_jax.files.storage import make_folder, write_text
+from nkf_jax.runtime.recording import cancel
 
 SECONDS, SCORED_SECONDS = 24, 6
 Row = dict[str, float]
@@ -169,6 +169,6 @@ def stress(config: ConfigDict, workdir: Path) -> None:
         if config.recordings:
             column |= loudness_scores(Path(config.recordings), model)
         cells = [[case, *(f"{c[case]:.1f}" for c in columns.values())] for case in column]
-        table = markup.markdown_table([["Case", *columns], *cells])
+        table = markup.table([["Case", *columns], *cells])
         write_text(workdir / "stress.md", table)
     print(table)

@@ -9,10 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nkf_jax.canceller.recording import cancel
-from nkf_jax.canceller.stream import Stream
 from nkf_jax.data.sources import SCENE_RATE
-from nkf_jax.dsp.signals import fit_length
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.evaluation import peers
 from nkf_jax.evaluation.batched import batch_runner, batch_size
@@ -20,12 +17,14 @@ from nkf_jax.evaluation.denoisers import Denoiser, find_denoiser
 from nkf_jax.evaluation.testsets import SUBSETS, Case, Clip, TestSet
 from nkf_jax.files.audio import read_mono
 from nkf_jax.files.folders import find_audio
-from nkf_jax.files.samples import Block, Signal
+from nkf_jax.files.samples import Block, Signal, fit_length
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import count_values
 from nkf_jax.filters.registry import uses_registered
 from nkf_jax.functional import load
-from nkf_jax.weights.find import denoising_limit
+from nkf_jax.runtime.arguments import USUAL_LIMIT_DB
+from nkf_jax.runtime.recording import cancel
+from nkf_jax.runtime.stream import Stream
 from nkf_jax.weights.load import load_model
 
 Outputs = Sequence[Signal | str]
@@ -101,15 +100,15 @@ def _code_digest(model_name: str) -> str:
 
 
 def _model(name: str, model_name: str, ways: set[str]) -> System:
-    model, suppress = (
-        load_model(model_name, denoising_limit("denoise" in ways)),
-        "filter" not in ways,
-    )
+    model, suppress = load_model(model_name, "denoise" in ways), "filter" not in ways
     values = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(model.params))
     identity = [model.config, hashlib.sha256(values).hexdigest(), sorted(ways)]
     if uses_registered(model.config):
         identity.append(_code_digest(model_name))
-    run_batch, clean = batch_runner(model, suppress), streamed if "live" in ways else cancel
+    run_batch, clean = (
+        batch_runner(model, suppress, USUAL_LIMIT_DB),
+        streamed if "live" in ways else cancel,
+    )
     mixes = "mixed" in ways or takes(model.config).ref_channels < 2
 
     def run(test_set: TestSet, cases: Sequence[Case], clips: Sequence[Clip]) -> Outputs:

@@ -86,12 +86,12 @@ def notes(results: Results) -> list[str]:
 
 def markdown(results: Results) -> str:
     listed = "".join(f"- {markup.markdown_text(line)}\n" for line in notes(results))
-    return "\n".join([CAPTION + "\n", *map(markup.markdown_table, grids(results)), listed])
+    return "\n".join([CAPTION + "\n", *map(markup.table, grids(results)), listed])
 
 
 def _latex(results: Results) -> str:
     lines = (markup.latex_text(line) + "\n" for line in (CAPTION, *notes(results)))
-    return "\n".join([*map(markup.latex_table, grids(results)), *lines])
+    return "\n".join([*(markup.table(x, "latex_raw") for x in grids(results)), *lines])
 
 
 def _per_scene(results: Results) -> list[list[object]]:

@@ -18,7 +18,7 @@ def recogniser_name() -> str:
 
 @functools.cache
 def _recogniser(name: str) -> Any:
-    whisper = import_extra("faster_whisper", "words")
+    whisper = import_extra("faster_whisper", "faster-whisper")
     try:
         # In 8 bits, its reading depends on the kind of CPU.
         return whisper.WhisperModel(name, "cpu", compute_type="float32", cpu_threads=1)
@@ -49,6 +49,4 @@ def word_error_rate(clean: Signal, out: Signal) -> float:
     spoken, heard = (
         _read(signal.astype(np.float32).tobytes(), recogniser_name()) for signal in (clean, out)
     )
-    return (
-        100 * float(import_extra("jiwer", "words").wer(spoken, heard)) if spoken else float("nan")
-    )
+    return 100 * float(import_extra("jiwer").wer(spoken, heard)) if spoken else float("nan")

@@ -1,22 +1,21 @@
-"""Keeps names that users choose as plain text in CSV, Markdown and LaTeX."""
+"""Tables and pages, in which names that users choose stay plain text."""
 
 import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from tabulate import tabulate
 
 _LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "–": "--",
-} | {character: "\\" + character for character in "&%$#_{}"}
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}",
+    "±": r"$\pm$", "–": "--", **{character: "\\" + character for character in "&%$#_{}"},
+}  # fmt: skip
+"""tabulate's own rules are for cells alone, and miss a row that starts with a bracket or a star."""
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
@@ -33,17 +32,16 @@ def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", " ".join(text.split()))
 
 
-def markdown_table(rows: Sequence[Sequence[str]]) -> str:
-    header, *body = ([markdown_text(cell) for cell in row] for row in rows)
-    rule = ["---"] + ["--:"] * (len(header) - 1)
-    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
-
-
 def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
+    return " ".join(text.split()).translate(str.maketrans(_LATEX))
 
 
-def latex_table(rows: Sequence[Sequence[str]]) -> str:
-    header, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
-    begin = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
-    return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+def table(rows: Sequence[Sequence[str]], kind: str = "pipe") -> str:
+    """As Markdown, `latex_raw` or `html`. The first row is the header."""
+    escape = {"pipe": markdown_text, "latex_raw": latex_text}.get(kind, lambda text: text)
+    cells, sides = [[*map(escape, row)] for row in rows], ["left"] + ["right"] * (len(rows[0]) - 1)
+    return tabulate(cells, "firstrow", kind, disable_numparse=True, colalign=sides) + "\n"
+
+
+def page(template: Path, **values: Any) -> str:
+    return jinja2.Template(template.read_text("utf-8"), autoescape=True).render(values)

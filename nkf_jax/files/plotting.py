@@ -14,7 +14,7 @@ from nkf_jax.files.storage import write_bytes
 
 
 def new_figure(width: float, height: float) -> Any:
-    return import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+    return import_extra("matplotlib.figure").Figure((width, height), layout="constrained")
 
 
 def label(text: str) -> str:

@@ -21,6 +21,17 @@ def resample(signal: Signal | Block, rate: float, new_rate: float) -> Signal | B
     return signal if rate == new_rate else soxr.resample(signal, rate, new_rate)
 
 
+def fit_length(signal: Signal | Block, length: int) -> Signal | Block:
+    """Cuts the end, or pads it with zeros."""
+    padding = [(0, max(length - len(signal), 0))] + [(0, 0)] * (signal.ndim - 1)
+    return np.pad(signal[:length], padding)
+
+
+def with_channels(block: Block, count: int) -> Block:
+    """As it is if it has so many, and otherwise its mix-down in each."""
+    return block if block.shape[1] == count else block.mean(axis=1, keepdims=True).repeat(count, 1)
+
+
 def quantise(block: Float[np.ndarray, "*shape"], bits: int) -> np.ndarray:
     """Rounds and clips, into the top bits of int32. libsndfile itself would round down."""
     top = 2.0 ** (bits - 1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import soxr
 
-from nkf_jax.files.samples import Block
+from nkf_jax.files.samples import Block, with_channels
 
 Picture = Callable[[], contextlib.AbstractContextManager[Any]]
 """Opens the file again, as a PyAV container."""
@@ -33,11 +33,6 @@ def resampled(blocks: Iterable[Block], rate: int, new_rate: int, channels: int) 
     resampler = soxr.ResampleStream(rate, new_rate, channels)
     yield from map(resampler.resample_chunk, blocks)
     yield resampler.resample_chunk(np.zeros((0, channels), np.float32), last=True)
-
-
-def with_channels(block: Block, count: int) -> Block:
-    """As it is if it has so many, and otherwise its mix-down in each."""
-    return block if block.shape[1] == count else block.mean(axis=1, keepdims=True).repeat(count, 1)
 
 
 def conformed(pieces: Iterable[tuple[int, Block]], rate: int, channels: int) -> Iterator[Block]:

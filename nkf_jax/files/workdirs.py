@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -66,29 +66,23 @@ def is_free(key: str, free: Collection[str]) -> bool:
 
 
 def require_same(
-    path: Path,
-    wanted: dict[str, Any],
-    free: Collection[str] = (),
-    complete: Callable[[dict[str, Any]], dict[str, Any]] = dict,
-) -> None:
-    """Refuses settings that differ from those stored, except in the `free` keys and sections.
-
-    `complete` fills in the keys that an earlier release did not store.
-    """
-    if not path.exists():
-        return
-    old, new = (traverse_util.flatten_dict(c, sep=".") for c in (complete(read_json(path)), wanted))
+    path: Path, stored: dict[str, Any], wanted: dict[str, Any], free: Collection[str] = ()
+) -> list[str]:
+    """Refuses settings that differ from those at `path`, but for `free` ones, which it returns."""
+    old, new = (traverse_util.flatten_dict(x, sep=".") for x in (stored, wanted))
+    keys = [key for key in sorted(old | new) if old.get(key) != new.get(key)]
     differences = [
         f"{key} is {old.get(key, 'absent')!r} there and {new.get(key, 'absent')!r} here"
-        for key in sorted(old.keys() | new.keys())
-        if not is_free(key, free) and old.get(key) != new.get(key)
+        for key in keys
+        if not is_free(key, free)
     ]
     if differences:
         more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""
         raise InputError(
             f"{path} holds a different config ({'; '.join(differences[:4])}{more}): "
-            "use another workdir"
+            "use another workdir, or give this one as the config to go on as it began"
         )
+    return keys
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""Echo filters, how they are found, and the stages that follow one."""
+"""Echo filters, and how they are found."""

@@ -1,6 +1,5 @@
 """Lets users' filters and networks work on ordinary complex arrays, while all else has `Planes`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,23 +31,16 @@ def as_planes(z: Planes | Array) -> Planes:
     return z if isinstance(z, Planes) else Planes(jnp.real(z), jnp.imag(z))
 
 
-def _part(name: object, built: Any, part: str) -> Callable[..., Any]:
-    if not callable(function := getattr(built, part, None)):
-        raise InputError(f"the filter {name!r} must return an object with a function {part}")
-    return function
-
-
 def from_plain_filter(name: object, built: Any, layout: Layout) -> Filter:
     """`built` has `init()`, `step(params, state, ref, mic) -> (state, out)` for one bin's complex
     values, and perhaps `init_params(key)`. `out` may be followed by a dict of internals."""
     if not layout.bins:
         raise InputError(f"the filter {name!r} works on one bin, and so needs model.window")
-    init, step = _part(name, built, "init"), _part(name, built, "step")
+    if not all(callable(getattr(built, part, None)) for part in ("init", "step")):
+        raise InputError(f"the filter {name!r} must return an object with functions init and step")
 
-    def one_bin(params: Params, state: Any, frame: Frame[Planes]) -> tuple[Any, Output[Planes]]:
-        state, out, *seen = step(
-            params, joined(state), frame.ref.to_complex(), frame.mic.to_complex()
-        )
+    def one_bin(params: Params, state: Any, ref: Planes, mic: Planes) -> tuple[Any, Output[Planes]]:
+        state, out, *seen = built.step(params, joined(state), ref.to_complex(), mic.to_complex())
         if jnp.shape(out):
             raise InputError(f"the filter {name!r} must give one value a bin, not {jnp.shape(out)}")
         output = Output(as_planes(out), as_planes(out))
@@ -60,10 +52,10 @@ def from_plain_filter(name: object, built: Any, layout: Layout) -> Filter:
         return split(state), output
 
     def over_bins(params: Params, state: Any, frame: Frame[Planes]) -> tuple[Any, Output[Planes]]:
-        return layout.over_bins(one_bin)(params, state, Frame(frame.ref, frame.mic))
+        return layout.over_bins(one_bin)(params, state, frame.ref, frame.mic)
 
     def first() -> Any:
-        state = split(jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), init()))
+        state = split(jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), built.init()))
         return for_each(state, layout.bins)
 
     filter_ = Filter(first, over_bins)

@@ -48,6 +48,11 @@ def root(x: Values) -> Values:
 root.defjvps(lambda dx, result, x: dx * _slope(x, 0.5 / result))
 
 
+def gain_down_to(target: Values, power: Values) -> Values:
+    """The amplitude gain, at most 1, that takes a power to the target."""
+    return root(jnp.minimum(ratio(target, power), 1.0))
+
+
 @jax.custom_jvp
 def inverse_root(x: Values) -> Values:
     """1 / sqrt(x), for an `x` that may be 0."""

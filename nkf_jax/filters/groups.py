@@ -9,17 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
-from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.protocol import Filter, Frame, Output, Params, State
 
 Plan = Sequence[Sequence[int]]
 """For each zone, the frequency at which it ends and the bins in one of its groups."""
-
-_LOW_BIAS = 1.7
-"""A sample of the groups is even in this root of frequency."""
 
 
 class Zone(NamedTuple):
@@ -42,22 +37,6 @@ def zones_of(plan: Plan, layout: Layout) -> list[Zone]:
     return zones
 
 
-def sampled_zones(zones: Sequence[Zone], bins: int) -> list[Zone]:
-    """Fewer groups of each size, with so many bins in all. The first zone has single bins."""
-    edges = np.cumsum([0, *(zone.bins for zone in zones)])
-    if not 0 < bins < edges[-1]:
-        return list(zones)
-    shares = np.diff((edges / edges[-1]) ** (1 / _LOW_BIAS))
-    counts = [
-        min(round(bins * x / zone.size), zone.count) for x, zone in zip(shares, zones, strict=True)
-    ]
-    others = [Zone(zone.size, count) for zone, count in zip(zones[1:], counts[1:], strict=True)]
-    left = bins - sum(zone.bins for zone in others)
-    if left < 2:
-        return [Zone(1, bins), *(Zone(zone.size, 0) for zone in others)]
-    return [Zone(1, left), *others]
-
-
 def members(zones: Sequence[Zone], chosen: Sequence[Any] | None = None) -> Int[np.ndarray, "..."]:
     """The numbers of the bins, in the groups' order: of all groups, or of each zone's `chosen`."""
     starts, parts = np.cumsum([0, *(zone.bins for zone in zones)]), []
@@ -71,7 +50,9 @@ class Groups(NamedTuple):
     """Groups, like bins, lie end to end over the scenes. With no zones, each bin is a group."""
 
     zones: Sequence[Zone]
-    scenes: int
+    scenes: int = 1
+    has_gaps: bool = False
+    """Whether some of the spectrum's groups are left out."""
 
     def mean(self, tree: Any) -> Any:
         """From bins on the last axis to groups."""
@@ -98,23 +79,3 @@ class Groups(NamedTuple):
             return x.__array_namespace__().concat(parts, axis=-1).reshape(*x.shape[:-1], -1)
 
         return jax.tree.map(one, tree) if self.zones else tree
-
-
-def in_natural_order(filter_: Filter, order: Int[np.ndarray, " bins"]) -> Filter:
-    """`filter_` takes the bins `order`, and the result takes them from low to high."""
-
-    def reordered(tree: Any, places: np.ndarray) -> Any:
-        return jax.tree.map(lambda x: x[..., places], tree)
-
-    def grouped(frame: Frame[Planes]) -> Frame[Planes]:
-        return frame._replace(ref=reordered(frame.ref, order), mic=reordered(frame.mic, order))
-
-    def step(params: Params, state: State, frame: Frame[Planes]) -> tuple[State, Output[Planes]]:
-        state, output = filter_.step(params, state, grouped(frame))
-        return state, reordered(output, np.argsort(order))
-
-    def survey(frame: Frame[Planes]) -> Array:
-        assert filter_.survey
-        return filter_.survey(grouped(frame))
-
-    return filter_._replace(step=step, survey=survey if filter_.survey else None)

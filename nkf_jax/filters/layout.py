@@ -49,11 +49,6 @@ class Layout(NamedTuple):
         return len(self.frequencies)
 
     @property
-    def is_sample(self) -> bool:
-        """Whether these are training's bins."""
-        return not isinstance(self.frequencies, np.ndarray)
-
-    @property
     def lag(self) -> int:
         """Samples by which a hop of output lags its hop of input."""
         return self.window - self.hop

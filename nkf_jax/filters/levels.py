@@ -1,4 +1,4 @@
-"""A slow average of a power, against which the learned filter and its stages measure everything.
+"""A slow average of a power, against which the learned filter and the denoiser measure everything.
 
 Memories are given for a hop of 16 ms. `pace` is the actual hop, in those.
 """

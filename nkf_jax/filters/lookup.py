@@ -1,66 +1,35 @@
-"""From a model's config to its filter: a registered one, or a module of this package."""
+"""From a model's config to its filter: one of this package, or a registered one."""
 
-import importlib
-import pkgutil
-from collections.abc import Callable, Mapping
-from types import ModuleType
+from collections.abc import Mapping
 from typing import Any
 
 from nkf_jax.errors import InputError
+from nkf_jax.filters import learned_kalman, meta_af, nkf, pfdkf, pnlms, tfdkf
 from nkf_jax.filters.adapters import from_plain_filter
 from nkf_jax.filters.layout import CONFIG_RATE, Layout, scaled_layout
 from nkf_jax.filters.protocol import Filter, Takes
-from nkf_jax.filters.registry import UnregisteredError, check_settings, registered
+from nkf_jax.filters.registry import find, registered, with_settings
 
 ModelConfig = Mapping[str, Any]
-"""`filter` (a name), `hop`, `window` if it takes spectra, and the filter's own settings."""
+"""`filter` (a name), `hop`, `window` if it takes spectra, and the filter's own settings. The
+sections `pipeline` and `denoiser` are for what surrounds the filter."""
 
-DENOISER = "denoiser"
-"""A filter's name, and in a canceller's config and params, the key of the one that follows it."""
-
-ALIASES: dict[str, ModelConfig] = {
-    "learned_kalman": {"filter": "learned_kalman", "generation": 1},
-    "live_kalman": {"filter": "learned_kalman", "generation": 2},
+_MODULES = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (learned_kalman, meta_af, nkf, pfdkf, pnlms, tfdkf)
 }
-"""What the filter names in released weights, configs and workdirs mean."""
+_NOT_ITS_OWN = "filter", "window", "hop", "pipeline", "denoiser"
 
 
-def canonical(config: ModelConfig) -> dict[str, Any]:
-    name = config.get("filter")
-    alias = ALIASES.get(name, {}) if isinstance(name, str) else {}
-    return {**alias, **config} | ({"filter": alias["filter"]} if alias else {})
-
-
-def _module(kind: str, name: object) -> ModuleType:
-    """Names can come from a weights file, so only the package's own modules are ever imported."""
-    package = importlib.import_module(f"nkf_jax.{kind}s")
-    if name in [module.name for module in pkgutil.iter_modules(package.__path__)]:
-        module = importlib.import_module(f"{package.__name__}.{name}")
-        if hasattr(module, "build"):
-            return module
-    raise UnregisteredError(kind, name)
-
-
-def call_build(kind: str, name: object, *args: Any, **settings: Any) -> Any:
-    build: Callable[..., Any] = registered(kind, name) or _module(kind, name).build
-    check_settings(name, build, args, settings)
-    return build(*args, **settings)
-
-
-def _named(config: ModelConfig) -> tuple[object, dict[str, Any]]:
-    config = canonical(config)
-    return config["filter"], {
-        k: v for k, v in config.items() if k not in ("filter", "window", "hop", DENOISER)
-    }
+def own_settings(config: ModelConfig) -> dict[str, Any]:
+    return {key: x for key, x in config.items() if key not in _NOT_ITS_OWN}
 
 
 def takes(config: ModelConfig) -> Takes:
-    """A filter that declares nothing is taken at its config's word."""
-    name, settings = _named(config)
-    module = None if registered("filter", name) else _module("filter", name)
-    if module and hasattr(module, "takes"):
-        return module.takes(**settings)
-    return getattr(module, "TAKES", Takes(spectra="window" in config))
+    if registered("filter", config["filter"]):
+        return Takes(spectra="window" in config)
+    module = find("filter", config["filter"], _MODULES)
+    return module.takes(**own_settings(config)) if module is learned_kalman else module.TAKES
 
 
 def make_layout(
@@ -80,6 +49,7 @@ def make_layout(
 
 
 def make_filter(config: ModelConfig, layout: Layout) -> Filter:
-    name, settings = _named(config)
-    built = call_build("filter", name, layout, **settings)
-    return built if isinstance(built, Filter) else from_plain_filter(name, built, layout)
+    name, settings = config["filter"], own_settings(config)
+    if build := registered("filter", name):
+        return from_plain_filter(name, with_settings(name, build, layout, **settings), layout)
+    return with_settings(name, find("filter", name, _MODULES).build, layout, **settings)

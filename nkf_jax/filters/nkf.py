@@ -94,4 +94,4 @@ def build(
     def disturb(state: State, draw: Draw) -> State:
         return state._replace(estimate=state.estimate._replace(echo_path=draw(taps)))
 
-    return Filter(init, step, lambda key: gain_network.init(key, 2 * taps + 1), disturb=disturb)
+    return Filter(init, step, gain_network.init, disturb)

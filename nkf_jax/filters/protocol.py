@@ -1,6 +1,6 @@
 """The init/step protocol that every filter follows, and the one scan that runs it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -32,14 +32,7 @@ class Takes(NamedTuple):
     ref_channels: int = 1
     """The most that it cancels as separate paths."""
     cues: bool = False
-    """Whether it heeds the aligner. In a recording, it then rehearses in place of caution."""
-    groups: Sequence[Sequence[int]] = ()
-    """Its plan of `nkf_jax.filters.groups`, whose order training's bins must then have."""
-    offset_removed: bool = False
-    """Whether a constant in the microphone is to be taken away first."""
-    rest_after_seconds: float = 0.0
-    """Of silence in the reference, after which it is not run. 0 is never."""
-    notices_loudspeaker_mute: bool = False
+    """Whether it heeds the tracker. In a recording, it then rehearses in place of caution."""
 
 
 class Cues(NamedTuple):
@@ -62,15 +55,7 @@ class Frame(NamedTuple, Generic[Sound]):
 
     ref: Sound
     mic: Sound
-    cues: Cues | None = None
-    survey: Any = None
-    """Training shows a filter few bins, so it passes what `Filter.survey` made of them all."""
-    resting: Bool[Array, ""] | None = None
-    """Whether the reference has been silent for so long that there is no echo to cancel."""
-    passing: Bool[Array, ""] | None = None
-    """Whether the loudspeaker is muted, so that the filter only learns."""
-    restart: Bool[Array, ""] | None = None
-    """The guard's word to drop the state. A filter itself sees none of these three."""
+    cues: Cues
 
 
 class Internals(NamedTuple):
@@ -113,8 +98,6 @@ class Filter(NamedTuple, Generic[State, In, Out]):
     init: Callable[[], State]
     step: Callable[[Params, State, In], tuple[State, Out]]
     init_params: Callable[[Array], Params] = _no_params
-    survey: Callable[[In], Any] | None = None
-    """For a filter that needs some measure of the whole spectrum."""
     disturb: Callable[[State, Draw], State] | None = None
     """Gives a fresh state a random echo path, for training's `noise_start`."""
 

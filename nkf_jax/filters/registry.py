@@ -7,15 +7,13 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, get_origin
 
-from nkf_jax.errors import InputError, first_line
+from nkf_jax.errors import InputError, first_line, unknown_key
 
 BUILT_IN = {
     "network": ("complex_gru",),
-    "filter": (
-        "denoiser", "learned_kalman", "live_kalman", "meta_af", "nkf", "pfdkf", "pnlms", "tfdkf",
-    ),
+    "filter": ("learned_kalman", "meta_af", "nkf", "pfdkf", "pnlms", "tfdkf"),
     "loss": ("denoising", "echo", "output", "suppression"),
-}  # fmt: skip
+}
 
 _registered: dict[tuple[str, str], Callable[..., Any]] = {}
 _history: list[tuple[str, str]] = []
@@ -53,6 +51,12 @@ def registered(kind: str, name: object) -> Callable[..., Any] | None:
     return _registered.get((kind, name)) if isinstance(name, str) else None
 
 
+def find(kind: str, name: object, built_in: Mapping[str, Any]) -> Any:
+    if isinstance(name, str) and (found := registered(kind, name) or built_in.get(name)):
+        return found
+    raise UnregisteredError(kind, name)
+
+
 def revision() -> int:
     """Rises whenever what a model computes may have changed. It is 0 with nothing registered."""
     return len(_history)
@@ -73,16 +77,20 @@ def _fits(value: object, kind: object) -> bool:
     return isinstance(value, kind) if is_plain else True  # type: ignore[arg-type]
 
 
-def check_settings(
-    name: object, function: Callable[..., Any], args: tuple[Any, ...], settings: Mapping[str, Any]
-) -> None:
-    """Refuses settings that `function` does not take, or that do not fit its annotations."""
+def with_settings(
+    name: object, function: Callable[..., Any], /, *args: Any, **settings: Any
+) -> Any:
+    """Calls `function`, unless it lacks one of the settings or its annotations refuse one."""
     signature = inspect.signature(function)
+    known = signature.parameters
+    for key, value in settings.items():
+        if key not in known and all(x.kind != x.VAR_KEYWORD for x in known.values()):
+            raise InputError(f"settings of {name}: {unknown_key(key, list(known)[len(args) :])}")
+        wanted = known[key].annotation if key in known else None
+        if not _fits(value, get_origin(wanted) or wanted):
+            raise InputError(f"settings of {name}: {key} cannot be {value!r:.40}")
     try:
         signature.bind(*args, **settings)
     except TypeError as error:
         raise InputError(f"settings of {name}: {first_line(error)}") from error
-    for key, value in settings.items():
-        wanted = signature.parameters[key].annotation if key in signature.parameters else None
-        if not _fits(value, get_origin(wanted) or wanted):
-            raise InputError(f"settings of {name}: {key} cannot be {value!r:.40}")
+    return function(*args, **settings)

@@ -43,8 +43,8 @@ def build(
         covariance = Planes(initial_variance * jnp.eye(taps), matrix.im)
         return for_each(BinState(vector, vector, covariance, matrix, jnp.zeros(())), layout.bins)
 
-    def step(params: Params, state: BinState, frame: Frame) -> tuple[BinState, Output]:
-        ref_taps = Planes.stack([*state.ref_taps.unstack()[1:], frame.ref])
+    def update(_: Params, state: BinState, ref: Planes, mic: Planes) -> tuple[BinState, Output]:
+        ref_taps = Planes.stack([*state.ref_taps.unstack()[1:], ref])
         latest = kalman.self_product(state.echo_path)
         path_moment = state.path_moment.scale(path_memory) + latest.scale(1 - path_memory)
         diagonal = floor * jnp.eye(taps)
@@ -52,12 +52,12 @@ def build(
         covariance = state.covariance.scale(transition**2) + process_noise
         echo_path = state.echo_path.scale(transition)
 
-        prior_error = frame.mic - ref_taps.dot(echo_path)
+        prior_error = mic - ref_taps.dot(echo_path)
         noise_power = smooth(state.noise_power, prior_error.power(), noise_memory)
         direction, variance = kalman.project(covariance, ref_taps)
         gain, covariance = kalman.condition(covariance, direction, variance + noise_power)
         echo_path += gain * prior_error
-        out = frame.mic - ref_taps.dot(echo_path)
+        out = mic - ref_taps.dot(echo_path)
 
         state = BinState(ref_taps, echo_path, covariance, path_moment, noise_power)
         if not layout.traces:
@@ -67,4 +67,7 @@ def build(
         )
         return state, Output(out, out, Internals(path, gain, prior_error, matrix))
 
-    return Filter(init, layout.over_bins(step))
+    def step(params: Params, state: BinState, frame: Frame[Planes]) -> tuple[BinState, Output]:
+        return layout.over_bins(update)(params, state, frame.ref, frame.mic)
+
+    return Filter(init, step)

@@ -5,26 +5,17 @@ microphone, and R the recent error power:
 
     p = decay p + wander |h|² + renewal mic_level / ref_level
     k = p x* / (p |x|² + R),   h += k e,   p = p (1 - p |x|² / (p |x|² + R) / taps)
-
-Its output is then suppressed by the gain that the learned filter's highest bins gave their prior
-error, which is near 1 under a voice.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.audible import OnSpectra, joined_bins
-from nkf_jax.filters.averages import TINY, ratio, root, smooth
-from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.protocol import Frame, Internals, Output, Params, for_each
+from nkf_jax.filters.averages import TINY, gain_down_to, ratio, smooth
+from nkf_jax.filters.protocol import Internals, Params
 
-_GUIDING_SHARE = 0.25
-"""Of the learned filter's bins, at their top."""
 _DECAY, _WANDER, _RENEWAL = 0.99, 1e-4, 2e-3
 _ERROR_MEMORY, _LEVEL_MEMORY = 0.5, 0.99
 _LOUDEST_PREDICTION = 8.0
@@ -42,7 +33,11 @@ class Bin(NamedTuple):
     mic_level: Float[Array, ""]
 
 
-def _step(
+def init(taps: int) -> Bin:
+    return Bin(Planes.zeros(taps), Planes.zeros(taps), *[jnp.zeros(())] * 5)
+
+
+def step(
     pace: float, _: Params, old: Bin, ref: Planes, mic: Planes
 ) -> tuple[Bin, Planes, Internals]:
     newest = ref.map(jnp.ravel).unstack()
@@ -57,7 +52,7 @@ def _step(
 
     mic_recent = smooth(old.mic_recent, mic.power(), _ERROR_MEMORY**pace)
     echo = x.dot(old.echo_path)
-    restraint = root(jnp.minimum(ratio(_LOUDEST_PREDICTION * mic_recent + TINY, echo.power()), 1.0))
+    restraint = gain_down_to(_LOUDEST_PREDICTION * mic_recent + TINY, echo.power())
     prior_error = mic - echo.scale(restraint)
     error_power = smooth(old.error_power, prior_error.power(), _ERROR_MEMORY**pace)
     step_size = ratio(variance, variance * ref_power + error_power)
@@ -67,44 +62,3 @@ def _step(
     variance = variance * (1 - taken / taps)
     new = Bin(x, echo_path, variance, error_power, mic_recent, ref_level, mic_level)
     return new, prior_error.scale(1 - taken), Internals(echo_path, gain, prior_error)
-
-
-def with_treble(
-    filter_: OnSpectra, learned: int, layout: Layout, taps: int, pace: float
-) -> OnSpectra:
-    """`filter_` was built for the first `learned` of the layout's bins, and traces."""
-    low, high = np.s_[..., :learned], np.s_[..., learned:]
-    guide = np.s_[int((1 - _GUIDING_SHARE) * learned) : learned]
-
-    def init() -> tuple[object, Bin]:
-        zeros = Planes.zeros(taps * layout.ref_channels)
-        return filter_.init(), for_each(
-            Bin(zeros, zeros, *[jnp.zeros(())] * 5), layout.bins - learned
-        )
-
-    def step(params: Params, state: tuple, frame: Frame[Planes]) -> tuple[tuple, Output[Planes]]:
-        lower = frame._replace(ref=frame.ref.at(low), mic=frame.mic.at(low))
-        inner, output = filter_.step(params, state[0], lower)
-        one_bin = layout.over_bins(lambda *values: _step(pace, *values))
-        bins, out, seen = one_bin({}, state[1], frame.ref.at(high), frame.mic.at(high))
-        assert output.internals
-        assert output.internals.prior_error
-        left = jnp.sum(output.suppressed.at(guide).power())
-        error = jnp.sum(output.internals.prior_error.at(guide).power())
-        suppressed = out.scale(root(jnp.minimum(ratio(left + TINY, error), 1.0)))
-        upper = Output(out, suppressed)
-        if not layout.traces:
-            output = output._replace(internals=None)
-        else:
-            share = root(ratio(suppressed.power(), seen.prior_error.power()))
-            nothing = jax.tree.map(
-                lambda x: x[..., :1].repeat(len(share), -1) * 0, output.internals
-            )
-            rows = len(nothing.gain.re) - len(seen.gain.re)
-            path, gain = (x.map(lambda part: jnp.pad(part, ((0, rows), (0, 0)))) for x in seen[:2])
-            upper = upper._replace(
-                internals=Internals(path, gain, seen.prior_error, nothing.covariance, share)
-            )
-        return (inner, bins), joined_bins(output, upper)
-
-    return filter_._replace(init=init, step=step, disturb=None)

@@ -16,9 +16,11 @@ from nkf_jax.files.samples import check_rate
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import Filter, Internals, Params
-from nkf_jax.pipeline.hop import Hop, hop_by_hop, run_signal, spectral_level
+from nkf_jax.pipeline.aligned import make_aligned, run_signal
+from nkf_jax.pipeline.hop import spectral_level
+from nkf_jax.runtime.arguments import ModelName, denoising_limit
+from nkf_jax.runtime.controls import least_gain
 from nkf_jax.weights import archive
-from nkf_jax.weights.find import ModelName, denoising_limit
 from nkf_jax.weights.load import check_model, load_model
 
 
@@ -67,14 +69,16 @@ class Model:
     the filter's taps reach.
     """
 
-    def __init__(self, stored: archive.Model, layout: Layout, suppress: bool) -> None:
+    def __init__(
+        self, stored: archive.Model, layout: Layout, suppress: bool, limit_db: float
+    ) -> None:
         self.config = dict(stored.config)
         self.params = jax.tree.map(jnp.asarray, stored.params)
         self.sample_rate, self.hop = layout.sample_rate, layout.hop
         self.lag = layout.lag
         """Samples by which the output of `step` lags its input."""
         self._provenance, self._layout = stored.provenance, layout
-        self._pipeline = functools.partial(self._make_pipeline, stored, suppress)
+        self._pipeline = functools.partial(self._make_pipeline, stored, suppress, limit_db)
         self._run = jax.jit(self._run_signal, static_argnums=0)
         self._step = jax.jit(self._pipeline(layout).step)
 
@@ -98,7 +102,7 @@ class Model:
         ref, mic = self._signals(ref_hop, mic_hop, "_hop")
         if len(mic) != self.hop:
             raise InputError(f"mic_hop has {len(mic)} samples, and this model's hop is {self.hop}")
-        state, cleaned = self._step(params, state, Hop(ref, mic, jnp.asarray(float(self.hop))))
+        state, cleaned = self._step(params, state, (ref, mic, jnp.asarray(float(self.hop))))
         return state, cleaned.out
 
     def save(self, params: Params, path: str | os.PathLike[str]) -> None:
@@ -116,10 +120,12 @@ class Model:
         archive.save(Path(path), model)
 
     @staticmethod
-    def _make_pipeline(stored: archive.Model, suppress: bool, layout: Layout) -> Filter:
-        pipeline = hop_by_hop(stored.config, layout, suppress)
+    def _make_pipeline(
+        stored: archive.Model, suppress: bool, limit_db: float, layout: Layout
+    ) -> Filter:
+        pipeline = make_aligned(stored.config, layout, suppress, least_gain(limit_db))
 
-        def step(params: Params, state: Any, hop: Hop) -> tuple[Any, Any]:
+        def step(params: Params, state: Any, hop: tuple) -> tuple[Any, Any]:
             return _widest(pipeline.step(_widest(params), state, hop))
 
         return Filter(lambda: _widest(pipeline.init()), step)
@@ -160,9 +166,10 @@ def load(
         >>> trace.echo_path.shape, round(float(trace.echo_path[30, :, 0].real.mean()), 1)
         ((35, 513, 4), 0.5)
     """
-    stored, rate = load_model(model, denoising_limit(denoise)), check_rate(sample_rate)
+    limit_db = denoising_limit(denoise)
+    stored, rate = load_model(model, bool(limit_db)), check_rate(sample_rate)
     if ref_channels not in range(1, (most := takes(stored.config).ref_channels) + 1):
         raise InputError(
             f"ref_channels must be from 1 to {most} for this model, not {ref_channels!r}"
         )
-    return Model(stored, make_layout(stored.config, rate, ref_channels), bool(suppress))
+    return Model(stored, make_layout(stored.config, rate, ref_channels), bool(suppress), limit_db)

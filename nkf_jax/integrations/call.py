@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from nkf_jax.canceller import arguments
-from nkf_jax.canceller.status import Status
-from nkf_jax.canceller.stream import Stream
+from nkf_jax.runtime import arguments
+from nkf_jax.runtime.status import Status
+from nkf_jax.runtime.stream import Stream
 
 _MUTED_SECONDS = 0.25
 """A microphone that is later than this has lost sound. Less is the network's jitter."""

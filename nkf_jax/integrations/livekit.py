@@ -10,11 +10,11 @@ import asyncio
 import logging
 from typing import Any
 
-from nkf_jax.canceller.status import Status
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.integrations.call import Call
+from nkf_jax.runtime.status import Status
 
-import_extra("livekit.agents", "livekit")
+import_extra("livekit.agents", "livekit-agents")
 
 from livekit import rtc  # noqa: E402
 from livekit.agents.voice import io  # noqa: E402

@@ -8,11 +8,11 @@ pipeline = Pipeline([transport.input(), ..., transport.output(), canceller.refer
 import asyncio
 from typing import Any
 
-from nkf_jax.canceller.status import Status
 from nkf_jax.errors import import_extra
 from nkf_jax.integrations.call import Call
+from nkf_jax.runtime.status import Status
 
-import_extra("pipecat", "pipecat")
+import_extra("pipecat", "pipecat-ai")
 
 from pipecat.audio.filters.base_audio_filter import BaseAudioFilter  # noqa: E402
 from pipecat.frames import frames  # noqa: E402

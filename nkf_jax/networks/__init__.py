@@ -1,1 +1,1 @@
-"""Flax modules. A file here with a `build(taps, **settings)` function is a gain network."""
+"""Flax modules."""

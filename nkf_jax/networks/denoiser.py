@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.networks.context import MESSAGE, SpectrumNetwork
+from nkf_jax.networks.bands_and_spectrum import MESSAGE, SpectrumNetwork
 from nkf_jax.networks.layers import Dense, Gru, matmul, uniform
 
 _CONTEXT = 8

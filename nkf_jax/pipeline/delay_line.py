@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.protocol import Cues
 from nkf_jax.networks.layers import matmul
-from nkf_jax.pipeline.controls import DelayEstimate
 from nkf_jax.pipeline.cues import LEAD_SECONDS, lead_cue
+from nkf_jax.runtime.controls import DelayEstimate
 
 _REACH = 12
 """Samples that the interpolator reads on either side."""

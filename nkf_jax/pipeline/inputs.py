@@ -42,8 +42,14 @@ class Offset(NamedTuple):
     removed: Float[Array, ""]
 
 
-def no_offset() -> Offset:
-    return Offset(*[jnp.zeros(())] * 4)
+class Offsets(NamedTuple):
+    ref: Offset
+    mic: Offset
+    own: Float[Array, " overlap"]
+
+
+def no_offsets(lag: int) -> Offsets:
+    return Offsets(none := Offset(*[jnp.zeros(())] * 4), none, jnp.zeros(lag))
 
 
 def find_offset(
@@ -64,7 +70,13 @@ def find_offset(
     return Offset(mean, weight, level, removed), begins + (removed - begins) * ramp
 
 
-def own_share(ref: Offset, mic: Offset) -> Float[Array, ""]:
-    """Of the microphone's offset, what cannot be the echo of the reference's."""
-    played, heard = (ratio(x.mean**2, x.mean**2 + x.power) for x in (ref, mic))
-    return 1 - jnp.minimum(ratio(_MOST_OFFSET_GAIN**2 * played, heard), 1.0)
+def remove_offset(
+    old: Offsets, ref: Float[Array, "channels hop"], mic: Float[Array, " hop"], seconds: float
+) -> tuple[Offsets, Float[Array, " hop"], Float[Array, " hop"]]:
+    """Also returns what of the offset cannot be an echo of the reference's, as late as the STFT."""
+    in_ref, _ = find_offset(old.ref, ref.mean(axis=0), seconds)
+    in_mic, constant = find_offset(old.mic, mic, seconds)
+    played, heard = (ratio(x.mean**2, x.mean**2 + x.power) for x in (in_ref, in_mic))
+    share = 1 - jnp.minimum(ratio(_MOST_OFFSET_GAIN**2 * played, heard), 1.0)
+    late, own = jnp.split(jnp.concatenate([old.own, constant * share]), [len(mic)])
+    return Offsets(in_ref, in_mic, own), mic - constant, late

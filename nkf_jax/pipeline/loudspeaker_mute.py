@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from nkf_jax.runtime.controls import DelayEstimate
+
 _GONE, _MICROPHONE_MUTED = 3e-3, 2e-6
 """The microphone's power over what the echo's would be. A room is never as quiet as the second."""
 _PLAYING = 0.1
@@ -32,9 +34,15 @@ def init() -> State:
 
 
 def step(
-    old: State, ref: Float[Array, ""], mic: Float[Array, ""], heard: Bool[Array, ""], seconds: float
+    old: State,
+    ref: Float[Array, ""],
+    mic: Float[Array, ""],
+    estimate: DelayEstimate,
+    seconds: float,
 ) -> tuple[State, Bool[Array, ""]]:
-    """Takes both signals' powers, and whether the tracker hears or has moved to an echo."""
+    """Takes both signals' powers."""
+    is_there = (estimate.found > 0) & (estimate.unheard_seconds == 0)
+    heard = is_there | (estimate.moved + estimate.delay_uncertain > 0)
     rate, plays = heard * seconds / _LEVEL_SECONDS, ref > _PLAYING * old.ref_level
     is_quiet = mic < _GONE * old.mic_level
     is_gone = plays & is_quiet & (mic > _MICROPHONE_MUTED * old.mic_level)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nkf_jax.filters.averages import TINY, smooth
-from nkf_jax.pipeline.controls import Meters
+from nkf_jax.runtime.controls import Meters
 
 SPEECH_HERTZ = 200, 4000
 _ATTACK_SECONDS, _RELEASE_SECONDS = 0.04, 0.25

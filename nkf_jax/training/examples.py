@@ -4,37 +4,13 @@ import collections
 import functools
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-from jaxtyping import Bool, Float
-from ml_collections import ConfigDict
-
-from nkf_jax.data.live import as_heard_live
 from nkf_jax.data.sampler import Sampler
-from nkf_jax.data.scenes import Scene
-from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.protocol import Cues
-from nkf_jax.training.defaults import denoises
-from nkf_jax.training.frozen import cancelled
+from nkf_jax.training.tasks.task import TRAINING, Task
 
-TRAINING, VALIDATION, CHOICE, LIVE = 1, 2, 3, 4
-"""Separate random streams."""
 _IDLE_SECONDS = 30
 """After which a worker ends, so that none outlives a run that was killed."""
-
-
-class Example(NamedTuple):
-    """One scene, with what the aligner and the simulator say of each hop."""
-
-    ref: Float[np.ndarray, "channels samples"]
-    echo: Float[np.ndarray, " samples"]
-    near: Float[np.ndarray, " samples"]
-    cues: Cues
-    talking: Bool[np.ndarray, " frames"]
-    cancelled: Planes | None = None
-    """For a denoiser, the canceller's output. `near` is then the voice, and `echo` all the rest."""
 
 
 class Key(NamedTuple):
@@ -42,52 +18,32 @@ class Key(NamedTuple):
     number: int
     samples: int
     channels: int
-    overlap: int = 0
-    """Hops in a window, where spectra are kept too."""
-
-    @property
-    def bytes(self) -> int:
-        return 4 * self.samples * (self.channels + 2 + self.overlap)
+    bytes: int
 
 
-def make_example(config: ConfigDict, scene: Scene, key: tuple[int, ...]) -> Example:
-    hop = config.model.hop
-    rng = np.random.default_rng((LIVE, *key))
-    scene, cues = as_heard_live(rng, scene, hop, config.data.live)
-    ends = hop * (1 + np.arange(len(cues.lead)))
-    centres = np.maximum(ends - config.model.get("window", hop) // 2, 0)
-    assert scene.talking is not None
-    made = Example(np.atleast_2d(scene.ref), scene.echo, scene.near, cues, scene.talking[centres])
-    if not denoises(config):
-        return made
-    voice = scene.near if scene.voice is None else scene.voice
-    out = cancelled(config.data.canceller, scene.ref, scene.mic, cues)
-    return made._replace(echo=scene.mic - voice, near=voice, cancelled=jax.device_get(out))
+def _training_example(task: Task, sampler: Sampler, key: Key) -> Any:
+    seed = TRAINING, task.config.seed, key.row, key.number
+    return task.example(sampler(seed, key.samples, key.channels), seed)
 
 
-def _training_example(config: ConfigDict, sampler: Sampler, key: Key) -> Example:
-    seed = TRAINING, config.seed, key.row, key.number
-    return make_example(config, sampler(seed, key.samples, key.channels), seed)
+_in_this_worker: list[Callable[[Key], Any]] = []
 
 
-_in_this_worker: list[Callable[[Key], Example]] = []
-
-
-def _start_worker(make: Callable[[Key], Example]) -> None:
+def _start_worker(make: Callable[[Key], Any]) -> None:
     _in_this_worker.append(make)
 
 
-def _work(key: Key) -> Example:
+def _work(key: Key) -> Any:
     return _in_this_worker[-1](key)
 
 
 class Examples:
     """Each is a pure function of its key, so neither workers nor the cache change a batch."""
 
-    def __init__(self, config: ConfigDict, sampler: Sampler) -> None:
-        self._make = functools.partial(_training_example, config, sampler)
+    def __init__(self, task: Task, sampler: Sampler) -> None:
+        self._make, config = functools.partial(_training_example, task, sampler), task.config
         self._room = config.data.cache_megabytes * 10**6
-        self._kept: collections.OrderedDict[Key, Example | Future] = collections.OrderedDict()
+        self._kept: collections.OrderedDict[Key, Any] = collections.OrderedDict()
         self._workers = None
         if config.data.workers:
             # Unlike the standard library's, its workers need no fork and no guard in the script.
@@ -112,7 +68,7 @@ class Examples:
             if self._workers and key not in self._kept and key.bytes <= free:
                 self._kept[key], free = self._workers.submit(_work, key), free - key.bytes
 
-    def get(self, keys: list[Key]) -> list[Example]:
+    def get(self, keys: list[Key]) -> list[Any]:
         for key in keys:
             if key not in self._kept:
                 self._kept[key] = (

@@ -14,55 +14,58 @@ from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
 from nkf_jax.backends.c.compiler import can_build
-from nkf_jax.backends.errors import BuildError
-from nkf_jax.backends.jax.options import compiler_options
+from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.data.scenes import SceneSource
-from nkf_jax.errors import InputError
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.errors import BuildError, InputError
 from nkf_jax.files import workdirs
-from nkf_jax.filters.protocol import Params, count_values
-from nkf_jax.training import checkpoints, versions
+from nkf_jax.filters.protocol import count_values
+from nkf_jax.training import checkpoints
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batch, Batches, prefetch
 from nkf_jax.training.checkpoints import Best, Snapshot
 from nkf_jax.training.checks import check_config
-from nkf_jax.training.defaults import FREE_KEYS, completed, with_defaults
 from nkf_jax.training.journal import Journal, OnValidation
+from nkf_jax.training.parents import Parents
+from nkf_jax.training.schema import FREE_KEYS, comparable, completed
 from nkf_jax.training.step import StepMetrics, init_state
-from nkf_jax.training.validation import make_validator
-from nkf_jax.training.weights_file import ORIGIN_NAME, WeightsFile, starting_point
+from nkf_jax.training.tasks.echo import EchoTask
+from nkf_jax.training.tasks.noise import NoiseTask
+from nkf_jax.training.tasks.task import VALIDATION, Task, Validator
+from nkf_jax.training.weights_file import ORIGIN_NAME, WeightsFile
+from nkf_jax.weights import migrate
+from nkf_jax.weights.load import check_model
 
 
 def train(
-    config: ConfigDict,
-    workdir: Path,
-    scenes: Any = None,
-    on_validation: OnValidation | None = None,
+    config: ConfigDict, workdir: Path, scenes: Any = None, on_validation: OnValidation | None = None
 ) -> None:
     if scenes is not None and not callable(scenes):
         raise InputError(f"scenes must be a function, not {type(scenes).__name__}")
-    config, stored = completed(config), workdir / workdirs.CONFIG_NAME
+    config = completed(config)
     config.scenes = getattr(scenes, "__name__", type(scenes).__name__) if scenes else ""
-    version = (
-        versions.stored_version(workdirs.read_json(stored)) if stored.exists() else versions.CURRENT
-    )
-    if stored.exists() and (old := versions.as_begun(config, workdirs.read_json(stored))):
-        print(f"notice: {workdir} goes on with its recipe of release 0.{version}", file=sys.stderr)
-        config = old
-    config[versions.KEY] = version
-    if "distributed" in config:
-        meshes.join_hosts(config.distributed)
+    meshes.join_hosts(config.distributed)
     check_config(config)
-    settings, wanted = workdirs.plain(config), config.backend
-    config.backend = _chosen_backend(wanted)
+    settings = workdirs.plain(config) | {migrate.VERSION_KEY: migrate.CONFIG_VERSION}
+    config.backend = _chosen_backend(config.backend)
     try:
         _train(config, settings, workdir, scenes, on_validation)
     except BuildError as error:
-        if wanted != "auto":
+        if settings["backend"] != "auto":
             raise
         print(f"notice: training on JAX, since {error}", file=sys.stderr)
         config.backend = "jax"
         _train(config, settings, workdir, scenes, on_validation)
+
+
+def _changes(settings: dict[str, Any], workdir: Path) -> list[str]:
+    """Of those that a run allows."""
+    if not (path := workdir / workdirs.CONFIG_NAME).exists():
+        return []
+    workdirs.require_kind(workdir, "model")
+    stored = comparable(migrate.stored(workdirs.read_json(path)))
+    return workdirs.require_same(path, stored, comparable(settings), FREE_KEYS)
 
 
 def _train(
@@ -72,38 +75,47 @@ def _train(
     scenes: SceneSource | None,
     on_validation: OnValidation | None,
 ) -> None:
-    leader = jax.process_index() == 0
-    begin = jax.jit(functools.partial(init_state, config), compiler_options=compiler_options(True))
-    state, origin = begin(), None
-    if not count_values(state.params):
+    leader, resumes = jax.process_index() == 0, checkpoints.exist(workdir)
+    parents, is_echo = Parents(config, workdir, resumes), config.task == "echo"
+    task = EchoTask(config) if is_echo else NoiseTask(config, parents.model("data.canceller"))
+    begin = jax.jit(functools.partial(init_state, task), compiler_options=compiler_options(True))
+    if not count_values((state := begin()).params):
         raise InputError(f"model.filter: {config.model.filter} has nothing to train")
-    if config.init_from and not checkpoints.exist(workdir):
-        params, origin = starting_point(config, state.params)
-        state = begin(params)
-    training, validation = make_samplers(config.data, scenes)
-    validate = make_validator(config, validation)
+    try:
+        check_model(task.exported(jax.device_get(state.params), {}))
+    except InputError as error:
+        raise InputError(f"model, with after_training: {error}") from error
+    if config.init_from and not resumes:
+        state = begin(parents.params("init_from", task.denoises, state.params, config.init_strict))
+    other = (
+        parents.params("blend.model", task.denoises, state.params) if config.blend.share else None
+    )
+    training, held_out = make_samplers(config.data, scenes)
+    # The same for every seed, so that runs can be compared.
+    count, samples = config.validation.scenes, round(config.validation.seconds * SCENE_RATE)
+    validate = task.validator([held_out((VALIDATION, n), samples) for n in range(count)])
     if leader and not (config.data.speech or scenes):
         print("data.speech is empty: training on the built-in speech-like signals", file=sys.stderr)
 
     with contextlib.ExitStack() as stack:
         if leader:
             stack.enter_context(workdirs.exclusive(workdir))
-        workdirs.require_same(workdir / workdirs.CONFIG_NAME, settings, FREE_KEYS, with_defaults)
-        store = stack.enter_context(checkpoints.open_checkpoints(workdir))
-        mesh = meshes.data_mesh()
+        changes = _changes(settings, workdir)
+        store, mesh = stack.enter_context(checkpoints.open_checkpoints(workdir)), meshes.data_mesh()
         fresh = Snapshot(state, Best(state.step, jax.numpy.float32(np.inf), state.params))
         snapshot = checkpoints.restore(store, meshes.replicate(mesh, fresh))
-        start = int(snapshot.train.step)
-        if start > config.steps:
+        if (start := int(snapshot.train.step)) > config.steps:
             raise InputError(f"{workdir} is already at step {start}, past steps={config.steps}")
         journal = weights = None
         if leader:
-            weights = WeightsFile(config, workdir, snapshot.best)
-            workdirs.write_json(workdir / workdirs.CONFIG_NAME, settings)
-            if origin:
-                workdirs.write_json(workdir / ORIGIN_NAME, origin)
+            weights = WeightsFile(task, settings, workdir, snapshot.best, other)
+            parents.keep()
             # A kill can fall between a checkpoint and its export.
-            weights.write(snapshot.best)
+            if not weights.is_up_to_date or any(x.startswith(("blend", "after_")) for x in changes):
+                weights.write(snapshot.best)
+            workdirs.write_json(workdir / workdirs.CONFIG_NAME, settings)
+            if "init_from" in parents.records:
+                workdirs.write_json(workdir / ORIGIN_NAME, parents.records["init_from"])
             journal = stack.enter_context(
                 contextlib.closing(Journal(workdir, start, on_validation))
             )
@@ -113,18 +125,12 @@ def _train(
             if weights:
                 weights.write(snapshot.best)
 
-        batches = Batches(config, training, jax.process_index(), jax.process_count())
+        batches = Batches(task, training, jax.process_index(), jax.process_count())
         stack.callback(batches.close)
-        feed = prefetch(batches, range(start, config.steps))
-        _run(
-            config,
-            snapshot,
-            mesh,
-            stack.enter_context(contextlib.closing(feed)),
-            validate,
-            keep,
-            journal,
+        feed = stack.enter_context(
+            contextlib.closing(prefetch(batches, range(start, config.steps)))
         )
+        _run(task, snapshot, mesh, feed, validate, keep, journal)
 
 
 def _chosen_backend(wanted: str) -> str:
@@ -135,17 +141,17 @@ def _chosen_backend(wanted: str) -> str:
 
 
 def _run(
-    config: ConfigDict,
+    task: Task,
     snapshot: Snapshot,
     mesh: jax.sharding.Mesh,
     feed: Iterator[Batch],
-    validate: Callable[[Params], dict[str, float]],
+    validate: Validator,
     keep: Callable[[Snapshot], None],
     journal: Journal | None,
 ) -> None:
-    state, best = snapshot
+    (state, best), config = snapshot, task.config
     start = int(state.step)
-    step_function = meshes.compile_step(config, mesh)
+    step_function = meshes.compile_step(task, mesh)
     if start == 0 and journal:
         journal.write(0, validate(jax.device_get(state.params)))
     recent: list[StepMetrics] = []

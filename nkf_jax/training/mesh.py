@@ -9,10 +9,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.jax.options import compiler_options
+from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.errors import InputError
 from nkf_jax.training.batches import Batch
 from nkf_jax.training.step import StepMetrics, TrainState, train_step
+from nkf_jax.training.tasks.task import Task
 
 
 def join_hosts(config: ConfigDict) -> None:
@@ -52,14 +53,14 @@ def replicate(mesh: Mesh, tree: Any) -> Any:
 
 def shard_batch(mesh: Mesh, batch: Batch) -> Batch:
     """Joins every host's scenes into one batch, split over the devices."""
-    return Batch._make([*_place(mesh, batch[:-1], "data"), replicate(mesh, batch.loss_power)])
+    return Batch(_place(mesh, batch.scenes, "data"), replicate(mesh, batch.loss_power))
 
 
 def compile_step(
-    config: ConfigDict, mesh: Mesh
+    task: Task, mesh: Mesh
 ) -> Callable[[TrainState, Batch], tuple[TrainState, StepMetrics]]:
     return jax.jit(
-        functools.partial(train_step, config, mesh=mesh),
+        functools.partial(train_step, task, mesh=mesh),
         out_shardings=NamedSharding(mesh, PartitionSpec()),
-        compiler_options=compiler_options(config.quick_compile),
+        compiler_options=compiler_options(task.config.quick_compile),
     )

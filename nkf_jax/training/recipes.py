@@ -1,19 +1,30 @@
-"""The shipped configs, by name.
+"""From whatever stands for a config to the config.
 
-In a checkout they are the folder `configs`. The wheel holds that folder as `nkf_jax/configs`,
-since a top-level package of so common a name would clash with users' own.
+The shipped ones are this module's submodules: the folder `configs` of a checkout. The wheel holds
+it as `nkf_jax/configs`, since a top-level package of so common a name would clash with users' own.
 """
 
-import builtins
-import functools
-import types
+import importlib
+import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
+from nkf_jax.files import workdirs
+from nkf_jax.pipeline.frame import DENOISER
+from nkf_jax.training.schema import completed, with_tuples
+from nkf_jax.weights import migrate
+from nkf_jax.weights.find import find_model
+from nkf_jax.weights.load import as_stored
+
+__path__ = [str(parent / "configs") for parent in Path(__file__).parents[1:3]]
+if TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any: ...
+
 
 RECIPES = (
     "default", "default_bass", "default_final", "realtime", "realtime_final",
@@ -21,35 +32,10 @@ RECIPES = (
     "default_2", "realtime_2", "default_1", "paper", "paper_text", "paper_literal", "meta_af",
     "accelerator", "adapt", "smoke",
 )  # fmt: skip
-_PACKAGE = Path(__file__).parents[1]
 
 
-def configs_folder() -> Path:
-    shipped = _PACKAGE / "configs"
-    return shipped if shipped.is_dir() else _PACKAGE.parent / "configs"
-
-
-def _import(
-    name: str, scope: Any = None, local: Any = None, members: Any = (), level: int = 0
-) -> Any:
-    if name != "configs":
-        return builtins.__import__(name, scope, local, members, level)
-    return types.SimpleNamespace(**{member: _module(member) for member in members})
-
-
-@functools.cache
-def _module(name: str) -> types.ModuleType:
-    """Within it, `configs` means the shipped ones, whatever the user's path holds."""
-    path, module = configs_folder() / f"{name}.py", types.ModuleType(f"nkf_jax.configs.{name}")
-    vars(module)["__builtins__"] = vars(builtins) | {"__import__": _import}
-    exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    return module
-
-
-def _changed(changes: Mapping[str, Any]) -> ConfigDict:
-    if "base" not in changes:
-        raise InputError('config: a dict needs a "base", such as "smoke"')
-    settings = as_config(changes["base"]).to_dict()
+def changed(config: ConfigDict, changes: Mapping[str, Any]) -> ConfigDict:
+    settings = config.to_dict()
     for key, value in changes.items():
         *parents, name = key.split(".")
         section = settings
@@ -57,19 +43,37 @@ def _changed(changes: Mapping[str, Any]) -> ConfigDict:
             if not isinstance(section := section.setdefault(parent, {}), dict):
                 raise InputError(f"config: cannot set {key}, since {parent} has no keys")
         section[name] = value
-    del settings["base"]
     return ConfigDict(settings)
 
 
+def _held_by(path: Path) -> ConfigDict:
+    if path.is_dir():
+        settings = workdirs.read_json(path / workdirs.CONFIG_NAME)
+    else:
+        provenance = as_stored(find_model(path)).provenance
+        if not isinstance(settings := provenance.get(DENOISER, provenance).get("config"), dict):
+            raise InputError(f"{path}: holds no config, since training did not write it")
+    settings = migrate.stored(with_tuples(settings))
+    return completed(settings) if "model" in settings else ConfigDict(settings)
+
+
 def as_config(config: Any) -> ConfigDict:
+    """A name, a workdir, a weights file, or a dict of changes to one of those."""
     if isinstance(config, ConfigDict):
         return config
     if isinstance(config, Mapping):
-        return _changed(config)
-    if not isinstance(config, str):
+        if "base" not in config:
+            raise InputError('config: a dict needs a "base", such as "smoke"')
+        return changed(as_config(config["base"]), {k: x for k, x in config.items() if k != "base"})
+    if not isinstance(config, str | os.PathLike):
         raise InputError(
-            f"config must be a ConfigDict, a name or a dict, not {type(config).__name__}"
+            f"config must be a ConfigDict, a name, a path or a dict, not {config!r:.40}"
         )
-    if (name := config.replace("-", "_")) not in RECIPES:
-        raise InputError(f"unknown config {config!r}: give one of {', '.join(RECIPES)}")
-    return _module(name).get_config()
+    if isinstance(config, str) and (name := config.replace("-", "_")) in RECIPES:
+        return importlib.import_module(f"{__name__}.{name}").get_config()
+    if not os.path.exists(config):
+        names = ", ".join(RECIPES)
+        raise InputError(
+            f"unknown config {str(config)!r}: give a workdir, weights, or one of {names}"
+        )
+    return _held_by(Path(config))

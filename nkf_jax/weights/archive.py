@@ -1,10 +1,11 @@
 """The weights file: a NumPy .npz with a JSON header, and no pickle. See docs/formats.md."""
 
 import json
+import os
 import tokenize
 import zipfile
 import zlib
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.storage import atomic_path
 from nkf_jax.filters.lookup import ModelConfig
 from nkf_jax.filters.protocol import Params
+from nkf_jax.weights import migrate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER_BYTES = 1 << 20
 _PREFIX = "params/"
 DAMAGE = (
@@ -31,11 +33,40 @@ class Model(NamedTuple):
     provenance: dict[str, Any]
 
 
+def misfits(wanted: Params, given: Params) -> dict[str, str]:
+    """What is wrong with each array that is. Under `jax_enable_x64`, those wanted are wider."""
+
+    def described(params: Params) -> dict[str, str]:
+        flat = traverse_util.flatten_dict(dict(params), sep="/")
+        kinds = {"f": "float32", "c": "complex64"}
+        return {k: f"{kinds.get(x.dtype.kind, x.dtype)}{list(x.shape)}" for k, x in flat.items()}
+
+    right, found = described(wanted), described(given)
+    return {
+        name: f"{name!r:.60} is {found.get(name, 'absent')}, and not {right.get(name, 'absent')}"
+        for name in right | found
+        if right.get(name) != found.get(name)
+    }
+
+
+def _shareable(value: Any) -> Any:
+    """Weights get shared, so a path keeps only its last name, and a home folder not even that."""
+    if isinstance(value, dict):
+        return {key: _shareable(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return [_shareable(x) for x in value]
+    if not (isinstance(value, str) and {"/", "\\"} & set(value)):
+        return value
+    path = PureWindowsPath(os.path.normpath(value))
+    is_home = path.parent.name in ("home", "Users") or Path(value) == Path(os.path.expanduser("~"))
+    return "~" if is_home else path.name
+
+
 def save(path: Path, model: Model) -> None:
     header = {
         "format_version": FORMAT_VERSION,
         "model": model.config,
-        "provenance": model.provenance,
+        "provenance": _shareable(model.provenance),
     }
     flat = traverse_util.flatten_dict(model.params, sep="/")
     arrays: dict[str, Any] = {_PREFIX + name: np.asarray(value) for name, value in flat.items()}
@@ -66,14 +97,16 @@ def load(path: str, contents: zipfile.ZipFile) -> Model:
             raise ValueError(f"its header is over {_HEADER_BYTES >> 20} MB")
         header = json.loads(_array(contents, "header.npy").tobytes())
         version = header["format_version"]
-        if version == FORMAT_VERSION:
+        if version in range(1, FORMAT_VERSION + 1):
             names = [name for name in contents.namelist() if name.startswith(_PREFIX)]
             flat = {n[len(_PREFIX) :].removesuffix(".npy"): _array(contents, n) for n in names}
             params = traverse_util.unflatten_dict(flat, sep="/")
-            return Model(dict(header["model"]), params, header["provenance"])
+            return Model(
+                migrate.model(dict(header["model"]), version), params, header["provenance"]
+            )
     except DAMAGE as error:
         raise InputError(f"{path}: damaged weights file: {first_line(error)}") from error
     raise InputError(
         f"{path}: weights format {version!r:.40} is unknown to this release, which reads "
-        f"{FORMAT_VERSION}: upgrade nkf-jax"
+        f"up to {FORMAT_VERSION}: upgrade nkf-jax"
     )

@@ -8,15 +8,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from flax import traverse_util
 
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.filters.lookup import DENOISER, ModelConfig, canonical, make_layout
+from nkf_jax.filters.lookup import ModelConfig, make_layout
 from nkf_jax.filters.registry import UnregisteredError, uses_registered
-from nkf_jax.pipeline.chain import make_chain
+from nkf_jax.pipeline.frame import DENOISER
+from nkf_jax.pipeline.hop import make_hop
+from nkf_jax.runtime.arguments import ModelName
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model
-from nkf_jax.weights.find import CLASSICAL, DENOISERS, MAX_BYTES, ModelFile, ModelName, find_model
+from nkf_jax.weights.find import CLASSICAL, DENOISERS, MAX_BYTES, ModelFile, find_model
 from nkf_jax.weights.limits import check_sizes
 
 _MOST_ENTRIES = 2000
@@ -39,19 +40,9 @@ def _read(name: str, data: bytes) -> Model:
     return released.load(name, contents) if is_torch else archive.load(name, contents)
 
 
-def _described(params: Any) -> dict[str, str]:
-    flat = traverse_util.flatten_dict(dict(params), sep="/")
-    return {name: f"{value.dtype}{list(value.shape)}" for name, value in flat.items()}
-
-
-def _wanted_params(config: ModelConfig) -> dict[str, str]:
-    filter_ = make_chain(config, make_layout(config), suppress=True)
-    wanted = jax.eval_shape(lambda: filter_.init_params(jax.random.key(0)))
-    # Under `jax_enable_x64`, a model's own parameters start wider than those of any file.
-    return {
-        k: v.replace("float64", "float32").replace("complex128", "complex64")
-        for k, v in _described(wanted).items()
-    }
+def _wanted_params(config: ModelConfig) -> Any:
+    model = make_hop(config, make_layout(config), suppress=True)
+    return jax.eval_shape(lambda: model.init_params(jax.random.key(0)))
 
 
 def check_model(model: Model) -> None:
@@ -60,15 +51,10 @@ def check_model(model: Model) -> None:
     check_sizes(model.config)
     if "filter" not in model.config or "hop" not in model.config:
         raise InputError("its model has no filter or no hop")
-    if model.config["filter"] == DENOISER or not isinstance(model.provenance, dict):
-        raise InputError("it holds no canceller with its provenance")
-    wanted, given = _wanted_params(model.config), _described(model.params)
-    for name in sorted(wanted.keys() | given.keys()):
-        if wanted.get(name) != given.get(name):
-            raise InputError(
-                f"they do not fit the model: {name!r:.60} is {given.get(name, 'absent')}, "
-                f"and should be {wanted.get(name, 'absent')}"
-            )
+    if not isinstance(model.provenance, dict):
+        raise InputError("it holds no provenance")
+    if misfits := archive.misfits(_wanted_params(model.config), model.params):
+        raise InputError(f"they do not fit the model: {min(misfits.values())}")
 
 
 def _without_weights(name: str) -> Model:
@@ -80,7 +66,7 @@ def _without_weights(name: str) -> Model:
 
 
 @functools.lru_cache(maxsize=16)
-def _as_stored(file: ModelFile) -> Model:
+def as_stored(file: ModelFile) -> Model:
     if file.data is None:
         return _without_weights(file.name)
     model = _read(file.name, file.data)
@@ -91,14 +77,13 @@ def _as_stored(file: ModelFile) -> Model:
     except InputError as error:
         kind = "made for other code" if uses_registered(model.config) else "damaged weights file"
         raise InputError(f"{file.name}: {kind}: {error}") from error
-    return model._replace(config=canonical(model.config))
+    return model
 
 
 def with_denoiser(canceller: Model, denoiser: Model) -> Model:
     """Each of its three parts gains the denoiser's, under one key."""
-    settings = {k: x for k, x in denoiser.config.items() if k not in ("filter", "window", "hop")}
-    parts = zip(canceller, denoiser._replace(config=settings), strict=True)
-    return Model._make({**own, DENOISER: added} for own, added in parts)
+    pairs = zip(canceller, denoiser, strict=True)
+    return Model._make({**own, DENOISER: added} for own, added in pairs)
 
 
 def denoiser_part(model: Model) -> Model:
@@ -110,7 +95,7 @@ def _shipped_denoiser(config: ModelConfig) -> str | None:
 
 
 def can_denoise(file: ModelFile) -> bool:
-    return DENOISER in (config := _as_stored(file).config) or bool(_shipped_denoiser(config))
+    return DENOISER in (config := as_stored(file).config) or bool(_shipped_denoiser(config))
 
 
 def _denoiser_for(name: str, model: Model) -> Model:
@@ -120,22 +105,17 @@ def _denoiser_for(name: str, model: Model) -> Model:
             raise InputError(
                 f"denoise: {name} has no denoiser, and not the frames of default or realtime"
             )
-        model = _as_stored(find_model(Path(__file__).with_name(f"{shipped}.npz")))
+        model = as_stored(find_model(Path(__file__).with_name(f"{shipped}.npz")))
     return denoiser_part(model)
 
 
-def open_model(file: ModelFile, denoise: float = 0.0) -> Model:
-    """`denoise` is the denoiser's most attenuation in dB. At 0, the model has none."""
-    model = _as_stored(file)
+def open_model(file: ModelFile, denoise: bool = False) -> Model:
+    """Without `denoise`, the model has no denoiser."""
+    model = as_stored(file)
     if denoise:
-        denoiser = _denoiser_for(file.name, model)
-        return with_denoiser(
-            model, denoiser._replace(config={**denoiser.config, "limit_db": denoise})
-        )
-    if DENOISER not in model.config:
-        return model
+        return with_denoiser(model, _denoiser_for(file.name, model))
     return Model._make({k: x for k, x in part.items() if k != DENOISER} for part in model)
 
 
-def load_model(model: ModelName, denoise: float = 0.0) -> Model:
+def load_model(model: ModelName, denoise: bool = False) -> Model:
     return open_model(find_model(model), denoise)

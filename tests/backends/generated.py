@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from nkf_jax.backends.c.compile import compile_step
-from nkf_jax.backends.c.compiler import load_library, runtime_source
-from nkf_jax.backends.c.tables import Tables
+from nkf_jax.backends.c.compiler import load_library, whole_source
+from nkf_jax.backends.c.constants import Tables
 from nkf_jax.backends.simplify.complex_numbers import real_only
 
 ENTRY = """
@@ -52,7 +52,7 @@ def in_c(programs, flags=()):
         routine = compile_step(name, real, fixed, state, frames[0], tables)
         parts += [routine.source, ENTRY.replace("NAME", name)]
         built.append((f"run_{name}", routine, real, fixed, state, frames))
-    library = load_library(runtime_source({}, tables.source(), parts), flags)
+    library = load_library(whole_source({}, tables.source(), parts), flags)
     return [_run(library[name], *rest) for name, *rest in built]
 
 

@@ -10,9 +10,9 @@ import pytest
 from nkf_jax import cancel
 from nkf_jax.backends import cache
 from nkf_jax.backends.c import compiler
-from nkf_jax.backends.errors import BuildError
+from nkf_jax.errors import BuildError
 from nkf_jax.evaluation.systems import streamed
-from tests.helpers import in_room, ratio, run, scene
+from tests.helpers import finish, in_room, ratio, run, scene, start
 
 REF, _, NEAR, *_ = scene(4)
 MIC = in_room(REF, 150) + NEAR
@@ -59,7 +59,7 @@ def test_code_is_built_once_and_again_when_damaged_or_on_another_processor(home,
         return compiler.cached_library("key", lambda: builds.append(1) or SOURCE).nkf_answer()
 
     assert (answer(), answer(), len(builds)) == (42, 42, 1)
-    (entry,) = home.iterdir()
+    (entry,) = home.glob("[!.]*")
     assert home.stat().st_mode & 0o777 == (0o700 if os.getuid() else 0o755)
     entry.write_bytes(entry.read_bytes()[:-900])
     assert (answer(), answer(), len(builds)) == (42, 42, 2)
@@ -123,8 +123,28 @@ def test_an_odd_compiler_falls_back_to_jax(home, monkeypatch, caplog, command):
     assert "running on JAX" in caplog.text
 
 
+def test_processes_share_a_build_in_progress(tmp_path):
+    script = f"""
+import pathlib, sys, time
+from nkf_jax.backends.c.compiler import cached_library
+folder = pathlib.Path(sys.argv[1])
+def source():
+    (folder / f"built-{{sys.argv[2]}}").touch()
+    while len([*folder.glob("asked-*")]) < 3:
+        time.sleep(0.01)
+    time.sleep(0.2)
+    return {SOURCE!r}
+(folder / f"asked-{{sys.argv[2]}}").touch()
+print(cached_library("key", source).nkf_answer())
+"""
+    env = {"XDG_CACHE_HOME": str(tmp_path)}
+    processes = [start("-c", script, tmp_path, number, env=env) for number in range(3)]
+    assert [int(finish(process)[0]) for process in processes] == [42] * 3
+    assert len([*tmp_path.glob("built-*")]) == 1
+
+
 @pytest.mark.slow
-def test_a_build_holds_up_neither_a_stream_that_is_built_nor_a_forked_child(tmp_path):
+def test_a_build_holds_up_no_other_stream_and_a_forked_child_gets_it_too(tmp_path):
     (tmp_path / "cc").write_text(f"""#!/bin/sh
 if mkdir {tmp_path}/first 2>/dev/null; then until [ -e {tmp_path}/go ]; do sleep 0.05; done; fi
 exec cc "$@"
@@ -142,9 +162,10 @@ while not (folder / "first").exists():
     time.sleep(0.02)
 Stream(model="tfdkf", delay=0)
 if not (child := os.fork()):
+    Stream(8200, "tfdkf", delay=0, backend="native")
+    (folder / "go").touch()
     os._exit(not slow())
-assert os.waitpid(child, 0)[1] == 0 and thread.is_alive()
-(folder / "go").touch()
+assert os.waitpid(child, 0)[1] == 0
 thread.join()
 assert "jax" not in sys.modules
 """

@@ -8,8 +8,8 @@ import pytest
 from jax import lax
 
 from nkf_jax.backends.c.operations import PRIMITIVES
-from nkf_jax.backends.errors import UnsupportedError
 from nkf_jax.backends.simplify.rewrites import REWRITES
+from nkf_jax.errors import UnsupportedError
 from tests.backends.generated import assert_same, in_c
 from tests.helpers import quick_jit
 

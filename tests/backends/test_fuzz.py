@@ -17,9 +17,9 @@ from jax import lax
 
 from nkf_jax.backends.c import compile as compiler
 from nkf_jax.backends.c import ir, verify
+from nkf_jax.backends.c.constants import Tables
 from nkf_jax.backends.c.operations import Op
 from nkf_jax.backends.c.schedule import schedule
-from nkf_jax.backends.c.tables import Tables
 from tests.backends.generated import assert_same, in_c, in_jax
 
 SHAPES = (7, 1), (1, 9), (3, 16), (8, 17), (7, 70)

@@ -15,7 +15,7 @@ from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation import stress
 from nkf_jax.files.audio import read_mono
 from nkf_jax.files.samples import resample
-from tests.helpers import ROOT, finish, needs_ffmpeg, run, scene, start
+from tests.helpers import ROOT, finish, needs, needs_ffmpeg, run, scene, start
 
 REF, ECHO, NEAR, *_ = scene(4)
 ECHO = np.pad(ECHO, (1600, 0))[: len(REF)]
@@ -264,10 +264,10 @@ def test_stream_reports_a_cut_frame_after_writing_the_rest():
     assert "ended inside a frame" in err
 
 
-@pytest.mark.parametrize("tool", ["sox", pytest.param("ffmpeg", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "tool", [pytest.param(x, marks=needs(x, shutil.which(x))) for x in ("sox", "ffmpeg")]
+)
 def test_the_documented_pipes_work(command, tool):
-    if not shutil.which(tool):
-        pytest.skip(f"{tool} is not installed")
     blocks = (ROOT / "docs" / "usage.md").read_text().split("```")
     (recipe,) = (block.removeprefix("sh\n") for block in blocks if block.startswith(f"sh\n{tool} "))
     recipe = recipe.replace("nkf-jax", '"$PYTHON" -m nkf_jax').replace("demo/demo_", "")

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from configs import default, paper_literal, smoke
 from nkf_jax.data import rooms, simulator
 from nkf_jax.data.corpus import Corpus
-from nkf_jax.data.live import as_heard_live
+from nkf_jax.data.misalignment import as_heard_live
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.data.scenes import make_scene
 from nkf_jax.data.simulator import Sources, device_scene
@@ -15,7 +15,8 @@ from nkf_jax.data.synthetic import coloured_noise, music_like, speech_like
 from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
 from nkf_jax.training.batches import Batches
-from nkf_jax.training.defaults import completed
+from nkf_jax.training.schema import completed
+from nkf_jax.training.tasks.echo import EchoTask
 
 SOURCES = Sources(
     lambda rng, samples: speech_like(rng, samples)[::-1],
@@ -164,9 +165,9 @@ def test_device_scenes_are_finite_seeded_and_level(seed):
 
 def test_hosts_make_disjoint_shares_of_one_batch():
     config = completed(smoke.get_config())
-    sampler = make_samplers(config.data)[0]
-    whole = Batches(config, sampler)(33)
-    shares = [Batches(config, sampler, host, 2)(33) for host in range(2)]
+    task, sampler = EchoTask(config), make_samplers(config.data)[0]
+    whole = Batches(task, sampler)(33).scenes
+    shares = [Batches(task, sampler, host, 2)(33).scenes for host in range(2)]
     np.testing.assert_array_equal(np.concatenate([s.echo for s in shares]), whole.echo)
     np.testing.assert_array_equal(np.concatenate([s.bins for s in shares]), whole.bins)
     assert len({row.tobytes() for row in whole.ref}) == 8

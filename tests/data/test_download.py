@@ -27,18 +27,16 @@ def tarball(name="LibriSpeech/dev-clean/1/2/1-2-3.flac", link=None):
 @pytest.fixture
 def mirror(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    site = SimpleNamespace(body=tarball(), checksum=None, cut=None, resumes=True, starts=[])
+    site = SimpleNamespace(body=tarball(), checksum=None, cut=None, requests=0)
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
-            start = int(self.headers.get("Range", "bytes=0-")[6:-1]) * site.resumes
             if self.path == "/md5sum.txt":
                 checksum = site.checksum or hashlib.md5(site.body).hexdigest()
                 body = f"0  other.tar.gz\n{checksum}  dev-clean.tar.gz\n".encode()
             else:
-                body = site.body[start:]
-                site.starts.append(start)
-            self.send_response(206 if start else 200)
+                body, site.requests = site.body, site.requests + 1
+            self.send_response(200)
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
             self.wfile.write(body[: site.cut])
@@ -56,21 +54,20 @@ def mirror(tmp_path, monkeypatch, capsys):
         server.shutdown()
 
 
-@pytest.mark.parametrize("resumes", [True, False])
-def test_a_broken_download_goes_on(mirror, resumes):
-    mirror.cut, mirror.resumes = 70_000, resumes
-    assert "the same command resumes" in mirror.download(status=1)
+def test_a_broken_download_leaves_no_fold_and_a_whole_one_is_not_repeated(mirror):
+    mirror.cut = 70_000
+    assert "dev-clean.tar.gz" in mirror.download(status=1).splitlines()[-1]
     assert not mirror.fold.exists()
     mirror.cut = None
     assert "100%" in mirror.download()
     mirror.download()
-    assert mirror.starts == [0, 70_000 * resumes]
+    assert mirror.requests == 2
     assert (mirror.fold / "1/2/1-2-3.flac").read_bytes() == AUDIO
 
 
 def test_a_wrong_checksum_or_fold_is_refused(mirror):
     mirror.checksum = "0" * 32
-    assert "wrong checksum" in mirror.download(status=1)
+    assert "does not match" in mirror.download(status=1)
     assert "unknown fold" in mirror.download(status=1, fold="../x")
     assert not mirror.fold.exists()
 
@@ -83,6 +80,6 @@ def test_an_entry_cannot_leave_the_folder(mirror, tmp_path, kind):
         "absolute": tarball(str(outside)),
         "link": tarball("LibriSpeech/dev-clean", link=str(tmp_path)),
     }[kind]
-    assert "unsafe entry" in mirror.download(status=1)
+    assert "dev-clean.tar.gz: " in mirror.download(status=1).splitlines()[-1]
     assert not outside.exists()
     assert not mirror.fold.exists()

@@ -1,8 +1,10 @@
 import csv
 import ctypes
+import ctypes.util
 import os
 
 import numpy as np
+import pystoi
 import pytest
 import soundfile
 
@@ -11,15 +13,16 @@ from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation import metrics, peers, tables, testsets
 from nkf_jax.evaluation.recordings import folder_sets
-from nkf_jax.evaluation.run import evaluate
+from nkf_jax.evaluation.scoring import evaluate
 from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.evaluation.tuning import coordinate_search
 from nkf_jax.files import markup
-from tests.helpers import DATA, hiss, in_room, needs_data, ratio, scene
+from tests.helpers import DATA, hiss, in_room, marked, needs, needs_data, ratio, scene
 
 REF, ECHO, NEAR, *_ = scene(4)
 DTLN = os.environ.get("NKF_JAX_DTLN", "")
 WHISPER = os.environ.get("NKF_JAX_WHISPER", "")
+SPEEX = needs("libspeexdsp", ctypes.util.find_library("speexdsp"))
 HOSTILE = r"<script>$\input{x}|_&"
 
 
@@ -41,7 +44,7 @@ def test_metrics_on_known_outputs():
     assert metrics.mean_erle(clip, NEAR + 0.1 * ECHO) == pytest.approx(20, abs=0.01)
     assert metrics.sdr(clip, 1.1 * NEAR) == pytest.approx(20, abs=0.01)
     assert metrics.pesq(clip, NEAR) > 4.5 > metrics.pesq(clip, clip.mic)
-    reference = pytest.importorskip("pystoi").stoi(NEAR, clip.mic, 16000)
+    reference = pystoi.stoi(NEAR, clip.mic, 16000)
     assert metrics.stoi(clip, clip.mic) == pytest.approx(reference, abs=0.005)
 
 
@@ -65,11 +68,14 @@ def test_coordinate_search_climbs():
 
 
 @pytest.mark.parametrize(
-    ("name", "lag", "least"), [("aec3", 128, 20), ("speex", 256, 15), (f"dtln:{DTLN}", 384, 20)]
+    ("name", "lag", "least"),
+    [
+        ("aec3", 128, 20),
+        pytest.param("speex", 256, 15, marks=SPEEX),
+        pytest.param(f"dtln:{DTLN}", 384, 20, marks=needs("DTLN-aec: set NKF_JAX_DTLN", DTLN)),
+    ],
 )
 def test_peers_cancel_a_late_echo_keep_a_voice_and_are_causal(name, lag, least):
-    if name.startswith("dtln") and not DTLN:
-        pytest.skip("needs DTLN-aec's weights: set NKF_JAX_DTLN")
     peer, ref = peers.find_peer(name), scene(8).ref
     echo = in_room(ref, 200)
     out = peers.run_peer(peer, ref, echo, aligned=False)
@@ -82,6 +88,7 @@ def test_peers_cancel_a_late_echo_keep_a_voice_and_are_causal(name, lag, least):
     assert metrics.stoi(Clip(REF, NEAR, NEAR), peers.run_peer(peer, 0 * REF, NEAR, True)) > 0.85
 
 
+@marked(SPEEX)
 def test_speex_is_told_the_rate(monkeypatch):
     library, rate = peers.speex_library(), ctypes.c_int()
     destroy = library.speex_echo_state_destroy

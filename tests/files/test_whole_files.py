@@ -13,9 +13,9 @@ from nkf_jax.errors import InputError
 from nkf_jax.files.audio import open_tracks, read_mono
 from nkf_jax.files.audio_out import audio_writer
 from nkf_jax.files.samples import resample
-from tests.helpers import needs_ffmpeg, ratio, run, scene
+from tests.helpers import FFMPEG, ratio, run, scene
 
-pytestmark = needs_ffmpeg
+pytestmark = FFMPEG
 
 SIGNAL = scene(6).ref
 PICTURE = "-f lavfi -i testsrc=d=6:s=64x48:r=10 -pix_fmt yuv420p"

@@ -8,7 +8,7 @@ import scipy.linalg
 from jax import lax
 from scipy.special import expit
 
-from nkf_jax.backends.program import Request
+from nkf_jax.backends.jobs import Request
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.evaluation.benchmark.arithmetic import multiply_adds_per_second
 from nkf_jax.filters import kalman, protocol
@@ -17,9 +17,9 @@ from nkf_jax.filters.learned_kalman import belief
 from nkf_jax.filters.learned_kalman.powers import Powers
 from nkf_jax.filters.levels import Level
 from nkf_jax.filters.lookup import make_filter, make_layout
-from nkf_jax.filters.protocol import Frame, Output
+from nkf_jax.filters.protocol import Cues, Frame, Output
 from nkf_jax.networks.statistics import Statistics
-from nkf_jax.training.batches import sample_bins
+from nkf_jax.training.sampling import sample_bins
 from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
 from tests.helpers import MODELS, complex_normal, quick_jit
@@ -31,7 +31,7 @@ def run_filter(config, params, ref, mic):
     filter_ = make_filter(config, make_layout(config))
     wrap = (lambda x: Planes.of(jnp.asarray(x))) if np.iscomplexobj(ref) else jnp.asarray
     scan = quick_jit(lambda params, frames: protocol.scan(filter_, params, filter_.init(), frames))
-    state, output = scan(params, Frame(wrap(ref), wrap(mic)))
+    state, output = scan(params, Frame(wrap(ref), wrap(mic), Cues(*jnp.zeros((3, len(ref))))))
     return state, output.filtered.to_complex() if np.iscomplexobj(ref) else output.filtered
 
 
@@ -248,7 +248,9 @@ def test_step_keeps_the_shapes_of_state_and_frame(name, rate):
     filter_ = make_filter(model.config, layout)
     signal = Planes.zeros(layout.bins) if layout.bins else jnp.zeros(layout.hop)
     before = jax.eval_shape(lambda: (filter_.init(), Output(signal, signal)))
-    after = jax.eval_shape(filter_.step, model.params, before[0], Frame(signal, signal))
+    after = jax.eval_shape(
+        filter_.step, model.params, before[0], Frame(signal, signal, Cues.none())
+    )
     assert jax.tree.structure(before) == jax.tree.structure(after)
     for a, b in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)

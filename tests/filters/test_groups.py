@@ -1,4 +1,4 @@
-"""The third generation's parts: shared networks, the treble's filter, resting and the offset."""
+"""Shared networks, the treble's filter, resting and the offset."""
 
 import numpy as np
 import pytest
@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 
 import nkf_jax
 from nkf_jax.files.samples import resample
-from nkf_jax.filters.groups import Groups, members, sampled_zones, zones_of
+from nkf_jax.filters.groups import Groups, members, zones_of
 from nkf_jax.filters.lookup import make_layout, takes
-from nkf_jax.training.batches import sample_bins
-from nkf_jax.weights.load import load_model
+from nkf_jax.training.sampling import sample_bins, sampled_zones
 from tests.helpers import hiss, in_room, ratio, scene
 from tests.weights.sounds import SIGNALS
 
-MODEL = {"filter": "learned_kalman", "generation": 3, "window": 1024, "hop": 256}
-ZONES = zones_of(takes(MODEL).groups, make_layout(MODEL))
+PLAN = (1000, 1), (2000, 2), (4000, 4), (8000, 8)
+MODEL = {"filter": "learned_kalman", "groups": PLAN, "window": 1024, "hop": 256}
+ZONES = zones_of(PLAN, make_layout(MODEL))
 SIZES = np.repeat([1, 2, 4, 8], [64, 64, 128, 256])
 CENTRES = np.arange(512) // SIZES * SIZES + (SIZES - 1) / 2
 
@@ -49,7 +49,6 @@ def audible(signal):
 
 
 def test_an_offset_costs_nothing_and_a_long_silence_passes_the_microphone():
-    assert load_model("default").config["generation"] == 3
     ref, _, near, *_ = scene(8)
     ref[48000:96000] = 0
     mic = in_room(ref, 2) + hiss(len(ref)) + near * (abs(np.arange(len(ref)) - 80000) < 12000)

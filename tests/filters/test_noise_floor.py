@@ -6,12 +6,12 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nkf_jax.dsp.planes import Planes
 from nkf_jax.dsp.stft import stft
 from nkf_jax.filters.layout import scaled_layout
+from nkf_jax.filters.learned_kalman import postfilter
+from nkf_jax.filters.learned_kalman.noise_floor import NoiseFloor, follow_floor
+from nkf_jax.filters.learned_kalman.settings import Settings
 from nkf_jax.filters.levels import Level, follow_level
-from nkf_jax.filters.stages.chain import Observed, Suppression
-from nkf_jax.filters.stages.noise_floor import NoiseFloor, follow_floor, noise_floor
 from tests.helpers import quick_jit
 
 SECOND = 62
@@ -22,19 +22,18 @@ NOISE /= NOISE.mean()
 
 @quick_jit
 def follow(errors, gains):
-    stage, zeros = noise_floor(scaled_layout(21, 126, 16000), 30), jnp.zeros(64)
+    layout, zeros = scaled_layout(21, 126, 16000), jnp.zeros(64)
 
     def step(state, frame):
-        level, floor, background = state
+        level, floor, after = state
         error, gain = frame
         level = jax.vmap(follow_level, (0, 0, None))(level, error, 1.0)
         floor = jax.vmap(follow_floor, (0, 0, 0, None, None))(floor, error, level, 1.012, 1.0)
-        silence = Planes(zeros, zeros)
-        observed = Observed(silence, silence, floor.power, level, level, zeros, zeros > 0)
-        background, _ = stage.step(background, Suppression(gain, zeros), observed)
-        return (level, floor, background), (floor.power, background)
+        observed = postfilter.Observed(error, error, floor.power, level, level, zeros, zeros > 0)
+        after, _ = postfilter.step(Settings(), layout, lambda x: x, after, gain, observed)
+        return (level, floor, after), (floor.power, after.background)
 
-    start = Level(zeros, zeros), NoiseFloor(zeros, zeros), stage.init()
+    start = Level(zeros, zeros), NoiseFloor(zeros, zeros), postfilter.init(layout)
     return jax.lax.scan(step, start, (errors, gains))[1]
 
 

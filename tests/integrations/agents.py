@@ -16,8 +16,8 @@ import numpy as np
 from livekit import rtc
 from loguru import logger
 
-from nkf_jax.canceller.playback import Playback
 from nkf_jax.integrations import call, livekit, pipecat
+from nkf_jax.runtime.playback import Playback
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 import livekit_agent

@@ -9,10 +9,11 @@ import pytest
 from configs import default, paper, smoke
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.filters.lookup import make_layout
-from nkf_jax.pipeline.hop import run_whole
+from nkf_jax.pipeline.aligned import make_aligned, run_signal
 from nkf_jax.training.batches import Batches
-from nkf_jax.training.defaults import completed
+from nkf_jax.training.schema import completed
 from nkf_jax.training.step import init_state, train_step
+from nkf_jax.training.tasks.echo import EchoTask
 from tests.helpers import curve, finish, run, start
 
 FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4"}
@@ -93,13 +94,14 @@ print(np.abs(np.subtract(outputs, expected)).max())
 def test_training_and_cancelling_lower_for_accelerators(module):
     config = completed(module.get_config())
     config.update(backend="jax", curriculum=smoke.get_config().curriculum)
-    state, model = jax.eval_shape(functools.partial(init_state, config)), config.model.to_dict()
-    batch = Batches(config, make_samplers(config.data)[0])(0)
-    layout = make_layout(model, ref_channels=batch.ref.ndim - 1)
-    cancel = functools.partial(run_whole, model, layout, True)
+    task, model = EchoTask(config), config.model.to_dict()
+    state = jax.eval_shape(functools.partial(init_state, task))
+    batch = Batches(task, make_samplers(config.data)[0])(0)
+    layout = make_layout(model, ref_channels=batch.scenes.ref.shape[1])
+    cancel = functools.partial(run_signal, make_aligned(model, layout), layout)
     for function, inputs in (
-        (functools.partial(train_step, config), (state, batch)),
-        (cancel, (state.params, batch.ref[0], batch.echo[0])),
+        (functools.partial(train_step, task), (state, batch)),
+        (cancel, (state.params, batch.scenes.ref[0], batch.scenes.echo[0])),
     ):
         text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(
             *inputs
@@ -114,13 +116,13 @@ import re, jax, numpy as np
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batches
-from nkf_jax.training.defaults import completed
 from nkf_jax.training.recipes import as_config
 from nkf_jax.training.step import init_state
-config, mesh = completed(as_config("smoke")), meshes.data_mesh()
-batch = meshes.shard_batch(mesh, Batches(config, make_samplers(config.data)[0])(0))
-state = jax.eval_shape(lambda: init_state(config))
-text = meshes.compile_step(config, mesh).lower(state, batch).compile().as_text()
+from nkf_jax.training.tasks.echo import EchoTask
+task, mesh = EchoTask(as_config("smoke")), meshes.data_mesh()
+batch = meshes.shard_batch(mesh, Batches(task, make_samplers(task.config.data)[0])(0))
+state = jax.eval_shape(lambda: init_state(task))
+text = meshes.compile_step(task, mesh).lower(state, batch).compile().as_text()
 assert "all-reduce" in text
 gathered = re.findall(r"\\[([\\d,]+)\\]\\S* all-gather", text)
 print(max((np.prod([*map(int, shape.split(","))]) for shape in gathered), default=0))

@@ -12,12 +12,12 @@ import nkf_jax
 from nkf_jax.data.recorded import find_delay
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.training.batches import Batches
-from nkf_jax.training.checks import check_config
-from nkf_jax.training.defaults import completed
 from nkf_jax.training.recipes import as_config
+from nkf_jax.training.schema import completed
+from nkf_jax.training.tasks.echo import EchoTask
 from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
-from tests.helpers import curve, in_room, run, scene
+from tests.helpers import FIXTURES, curve, in_room, run, scene
 
 SHORT = {"base": "smoke", "steps": 2, "validation.scenes": 2}
 
@@ -56,6 +56,30 @@ def test_a_finished_run_can_be_blended_with_its_start_and_back(tmp_path):
         nkf_jax.train(config | {"blend.model": "default", "blend.share": 0.5}, tmp_path)
 
 
+def test_a_finished_run_keeps_its_weights_when_its_parent_s_name_means_others(tmp_path):
+    parent, model = tmp_path / "parent.npz", nkf_jax.load("paper")
+    model.save(model.params, parent)
+    config = SHORT | {"blend.model": parent, "blend.share": 0.5}
+    nkf_jax.train(config, tmp_path / "run")
+    first = load_model(tmp_path / "run").params
+    model.save(jax.tree.map(np.zeros_like, model.params), parent)
+    for share in (0.25, 0.5):
+        nkf_jax.train(config | {"blend.share": share}, tmp_path / "run")
+    jax.tree.map(np.testing.assert_array_equal, load_model(tmp_path / "run").params, first)
+
+
+@pytest.mark.slow
+def test_a_denoiser_s_run_keeps_the_canceller_that_it_began_with(tmp_path):
+    parent = shutil.copy(find_model("paper").name, tmp_path / "parent.npz")
+    config = {"base": FIXTURES / "release-3" / "denoiser", "data.canceller": parent}
+    nkf_jax.train(config, tmp_path / "run")
+    shutil.copy(find_model("paper-literal").name, parent)
+    (tmp_path / "run" / "weights.npz").unlink()
+    nkf_jax.train(config | {"steps": 3}, tmp_path / "run")
+    kept, paper = (load_model(x).params for x in (tmp_path / "run", "paper"))
+    jax.tree.map(np.testing.assert_array_equal, kept, paper)
+
+
 def test_weights_that_do_not_fit_are_refused_unless_that_is_allowed(tmp_path):
     config = SHORT | {"init_from": "paper", "model.network.hidden": 4}
     with pytest.raises(ValueError, match=r"init_from: paper does not fit.*gru_0"):
@@ -83,13 +107,16 @@ def test_weights_that_a_run_did_not_write_are_never_overwritten(tmp_path):
     ("key", "nearest"),
     [
         ("init_form", "init_from"),
+        ("model.tapz", "taps"),
+        ("loss.flor", "loss.floor"),
         ("data.device.chance.ratle", "chance.rattle"),
         ("optimizer.learnig_rate", "learning_rate"),
     ],
 )
-def test_an_unknown_key_is_told_its_nearest(key, nearest):
-    with pytest.warns(UserWarning, match=f"{key} is unknown.*{nearest}"):
-        check_config(config_with(**{key: 0.1}))
+def test_an_unknown_key_is_refused_and_told_its_nearest(tmp_path, key, nearest):
+    with pytest.raises(ValueError, match=f"{key.removeprefix('model.')} is unknown.*{nearest}"):
+        nkf_jax.train(SHORT | {key: 0.1}, tmp_path / "run")
+    assert not (tmp_path / "run").exists()
 
 
 def write_pairs(folder, delays):
@@ -150,7 +177,8 @@ def test_workers_and_a_small_cache_leave_every_batch_as_it_is():
 
     def batches(scenes, **changes):
         config = config_with(**{f"data.{key}": x for key, x in ({"reuse": 2} | changes).items()})
-        with contextlib.closing(Batches(config, make_samplers(config.data, scenes)[0])) as make:
+        sampler = make_samplers(config.data, scenes)[0]
+        with contextlib.closing(Batches(EchoTask(config), sampler)) as make:
             made = [make(step) for step in range(12)]
             assert make.examples.bytes <= config.data.cache_megabytes * 10**6
             return made, make.examples.bytes

@@ -1,5 +1,6 @@
-"""Shipped weights come from the committed recipes, and older runs resume from those recipes."""
+"""Shipped weights come from the committed recipes."""
 
+import filecmp
 import shutil
 
 import pytest
@@ -7,9 +8,10 @@ from flax import traverse_util
 
 import nkf_jax
 from nkf_jax.files import workdirs
-from nkf_jax.training import versions
-from nkf_jax.training.defaults import completed, exported_model, with_defaults
-from nkf_jax.training.recipes import as_config
+from nkf_jax.training.recipes import RECIPES, as_config
+from nkf_jax.training.schema import comparable
+from nkf_jax.training.tasks.echo import EchoTask
+from nkf_jax.weights import migrate
 from nkf_jax.weights.find import SHIPPED
 from nkf_jax.weights.load import load_model
 from tests.helpers import FIXTURES
@@ -21,16 +23,16 @@ FOLDERS = (
 NO_EFFECT = (
     "backend", "distributed", "config_version", "checkpoint_every", "log_every", "after_training",
 )  # fmt: skip
-"""On the parameters. `exported_model` holds the last of them to the file's settings."""
+"""On the parameters. The last is held to the file's own settings."""
 
 
 def what_matters(settings):
-    flat = traverse_util.flatten_dict(with_defaults(settings), sep=".")
+    flat = traverse_util.flatten_dict(comparable(settings), sep=".")
     return {key: x for key, x in flat.items() if not workdirs.is_free(key, FOLDERS + NO_EFFECT)}
 
 
 def is_from(provenance, recipe):
-    return what_matters(provenance["config"]) == what_matters(workdirs.plain(as_config(recipe)))
+    return what_matters(migrate.stored(provenance["config"])) == what_matters(as_config(recipe))
 
 
 @pytest.mark.parametrize("name", SHIPPED)
@@ -41,7 +43,7 @@ def test_the_recipes_are_those_of_the_weights_provenance(name):
     }
     stages = chains.get(name, [name])
     link = {"provenance": load_model(name).provenance}
-    assert load_model(name).config == exported_model(as_config(stages[0]))
+    assert load_model(name).config == EchoTask(as_config(stages[0])).exported({}, {}).config
     for recipe in stages:
         assert is_from(link["provenance"], recipe)
         link = link["provenance"].get("init_from")
@@ -56,47 +58,21 @@ def test_the_recipes_are_those_of_the_weights_provenance(name):
     ],
 )
 def test_a_denoiser_s_recipes_are_those_of_its_provenance(name, stages):
-    link = {"provenance": load_model(name, denoise=1.0).provenance}
+    link = {"provenance": load_model(name, denoise=True).provenance}
     for recipe in stages:
         assert is_from(link["provenance"]["denoiser"], recipe)
         link = link["provenance"]["denoiser"].get("init_from")
     assert link is None
 
 
-def stored(name, version):
-    settings = workdirs.plain(completed(as_config(name)))
-    settings["data"]["speech"] = "mine"
-    return settings | {"config_version": version}
+@pytest.mark.parametrize("name", RECIPES)
+def test_no_curriculum_has_a_stage_that_repeats_the_one_before(name):
+    config = as_config(name)
+    assert comparable(config)["curriculum"]["start"] == list(config.curriculum.start)
 
 
-def given(name, **changes):
-    return completed(as_config({"base": name, "data.speech": "mine", **changes}))
-
-
-def test_a_run_goes_on_with_the_recipe_that_its_name_had_then():
-    old = versions.as_begun(given("default"), stored("default_1", 1))
-    assert (old.model.generation, old.steps, old.data.speech) == (1, 16000, "mine")
-    assert versions.as_begun(given("default", steps=17), stored("default_1", 1)).steps == 17
-
-
-def test_no_other_run_is_mistaken_for_one():
-    # In the second release, these were two recipes.
-    unversioned = stored("default_1", 2)
-    del unversioned["config_version"]
-    assert versions.as_begun(given("default"), unversioned) is None
-    assert versions.as_begun(given("default"), stored("default_1", versions.CURRENT)) is None
-    assert versions.as_begun(given("realtime"), stored("default_1", 1)) is None
-    assert versions.as_begun(given("default", seed=1), stored("default_1", 1)) is None
-
-
-def test_the_first_releases_smoke_run_resumes_from_todays_config(tmp_path):
-    path = shutil.copytree(FIXTURES / "format-1", tmp_path / "run") / "config.json"
-    then = workdirs.read_json(path)
-    then["data"]["linear"]["level_db"] = [-20.0, -14.0]
-    workdirs.write_json(path, then)
-    config = {"base": "smoke", "steps": 60, "validation": then["validation"]}
-    for _ in range(2):
-        nkf_jax.train(config, path.parent)
-        assert workdirs.read_json(path) == with_defaults(then) | {"config_version": 1}
-    with pytest.raises(ValueError, match="different config"):
-        nkf_jax.train(config | {"seed": 1}, path.parent)
+def test_a_workdir_of_another_recipe_is_refused_with_the_way_to_go_on(tmp_path):
+    workdir = shutil.copytree(FIXTURES / "format-1", tmp_path / "run")
+    with pytest.raises(ValueError, match=r"different config.*give this one as the config"):
+        nkf_jax.train({"base": workdir, "seed": 1}, workdir)
+    assert filecmp.cmp(workdir / "config.json", FIXTURES / "format-1" / "config.json", False)

@@ -72,8 +72,11 @@ def cluster(tmp_path, monkeypatch):
         subprocess.run(["scancel", "--partition=mine"], check=True)
 
 
-def test_two_jobs_finish_a_sweep(cluster, tmp_path):
-    printed, _ = run(*COMMAND, tmp_path / "run", "--slurm=2", "--sbatch=partition=mine")
+def test_two_jobs_finish_a_sweep_and_their_logs_do_not_name_the_database(cluster, tmp_path):
+    flags = "--slurm=2", "--sbatch=partition=mine", f"--storage=sqlite:///{tmp_path}/hunter2.db"
+    printed, _ = run(*COMMAND, tmp_path / "run", *flags)
     assert printed.decode().count("_") >= 2
     wait_until(lambda: not subprocess.check_output(["squeue", "--noheader"]), 300)
     assert [row["status"] for row in results(tmp_path / "run")] == ["done", "done"]
+    assert (tmp_path / "hunter2.db").exists()
+    assert not [x for x in (tmp_path / "run" / "slurm").iterdir() if b"hunter2" in x.read_bytes()]

@@ -7,9 +7,10 @@ import pytest
 from configs.sweeps import smoke
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
-from nkf_jax.training.sweeps import run as worker
-from nkf_jax.training.sweeps.run import sweep
+from nkf_jax.training import schema
+from nkf_jax.training.sweeps import worker
 from nkf_jax.training.sweeps.space import Space
+from nkf_jax.training.sweeps.worker import sweep
 from tests.helpers import finish, kill_when, run, start
 
 COMMAND = "-m", "experiments.sweep", "--config=configs/sweeps/smoke.py", "--workdir"
@@ -74,18 +75,22 @@ def test_a_misspelt_key_or_bad_index_is_refused(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
-def test_a_sweep_that_the_first_release_began_keeps_its_values(tmp_path):
-    old = smoke.get_config()
-    old.base.data.linear.level_db, old.base.optimizer.learning_rate = (-20.0, -14.0), 3e-3
-    workdirs.write_json(tmp_path / "config.json", workdirs.plain(old))
-    for folder in (tmp_path / "trial_000", tmp_path / "trial_001"):
-        folder.mkdir()
-        workdirs.write_json(folder / "result.json", {"status": "done"})
-    sweep(smoke.get_config(), tmp_path)
-    assert [row["status"] for row in results(tmp_path)] == ["done", "done"]
-    assert (
-        workdirs.read_json(tmp_path / "config.json")["base"]["optimizer"]["learning_rate"] == 3e-3
-    )
+def without_training(config, folder, study, trial):
+    return {"status": "done", "validation_erle": 1.0}
+
+
+def test_a_stored_sweep_outlasts_a_new_key_and_refuses_a_changed_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(worker, "_train", without_training)
+    storage, config = f"sqlite:///{tmp_path}/study.db", smoke.get_config()
+    sweep(config, tmp_path / "a" / "run", 0, storage)
+    monkeypatch.setitem(schema._BY_TASK["echo"], "added_later", 1)
+    assert smoke.get_config().base.added_later == 1
+    for host in "ab":
+        sweep(smoke.get_config(), tmp_path / host / "run", None, storage)
+        assert [row["status"] for row in results(tmp_path / host / "run")] == ["done", "done"]
+    config.base.loss.floor = 0.5
+    with pytest.raises(InputError, match="different config"):
+        sweep(config, tmp_path / "c" / "run", None, storage)
 
 
 def trained_steps(folder):

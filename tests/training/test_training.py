@@ -14,11 +14,12 @@ from nkf_jax.data.sampler import make_samplers
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
-from nkf_jax.filters.protocol import Filter, Frame, scan
+from nkf_jax.filters.protocol import Filter, scan
 from nkf_jax.training import losses
 from nkf_jax.training.batches import Batches
-from nkf_jax.training.defaults import completed
+from nkf_jax.training.schema import completed
 from nkf_jax.training.step import TrainState, init_state, limit_backward, make_optimizer, train_step
+from nkf_jax.training.tasks.echo import EchoTask
 from nkf_jax.weights.load import load_model
 from tests.helpers import complex_normal, curve, kill_when, quick_jit, run, scene
 
@@ -39,7 +40,7 @@ def test_the_smoke_config_learns_and_fills_its_workdir(finished):
     assert curve(finished, "skipped_steps")[180] == 0
     assert workdirs.read_json(finished / "config.json") == workdirs.plain(
         completed(smoke.get_config())
-    ) | {"config_version": 3}
+    ) | {"config_version": 4}
     assert any((finished / "tensorboard").iterdir())
     assert load_model(finished).provenance["validation_loss"] == min(loss[s] for s in loss if s)
     ref, echo, *_ = scene(1)
@@ -82,7 +83,7 @@ def test_settings_for_after_training_are_checked_and_reach_only_the_weights(tmp_
     config.update(steps=2, checkpoint_every=2)
     config.validation.scenes = 1
     taps = config.model.taps
-    for settings, message in [({"taps": taps}, "taps is already set"), ({"x": 1}, "argument 'x'")]:
+    for settings, message in [({"taps": taps + 1}, "do not fit"), ({"x": 1}, "x is unknown")]:
         with pytest.raises(InputError, match=message):
             nkf_jax.train(ConfigDict(config.to_dict() | {"after_training": settings}), tmp_path)
     assert not any(tmp_path.iterdir())
@@ -160,9 +161,9 @@ def prepare(config, backend="jax"):
     config.optimizer.warmup_steps = 0
     config.curriculum = smoke.get_config().curriculum
     config.data.linear.rooms = ("decaying",)
-    step = quick_jit(functools.partial(train_step, config))
-    batch = Batches(config, make_samplers(config.data)[0])(0)
-    return step, quick_jit(functools.partial(init_state, config))(), batch
+    step = quick_jit(functools.partial(train_step, task := EchoTask(config)))
+    batch = Batches(task, make_samplers(config.data)[0])(0)
+    return step, quick_jit(functools.partial(init_state, task))(), batch
 
 
 def test_both_parts_of_complex_parameters_descend_and_bad_steps_are_skipped():
@@ -179,7 +180,7 @@ def test_both_parts_of_complex_parameters_descend_and_bad_steps_are_skipped():
         params = jax.tree.map(partly, state.params, moved.params)
         assert step(state._replace(params=params), batch)[1].loss < metrics.loss
 
-    broken = batch._replace(near=batch.near * np.nan)
+    broken = batch._replace(scenes=batch.scenes._replace(near=batch.scenes.near * np.nan))
     held, metrics = step(moved, broken)
     assert (held.step, held.skipped, metrics.finite) == (2, 1, False)
     jax.tree.map(np.testing.assert_array_equal, held[1:3], moved[1:3])
@@ -191,8 +192,8 @@ def test_the_state_gradient_limit_touches_only_an_unstable_loop(growth, expected
         return (growth * state + params["input"],) * 2
 
     def last_output(params):
-        limited, silence = limit_backward(Filter(float, step), 5.0), Planes.zeros(40)
-        return scan(limited, {"input": params}, np.float32(0), Frame(silence, silence))[1][-1]
+        limited = limit_backward(Filter(float, step), 5.0)
+        return scan(limited, {"input": params}, np.float32(0), jnp.zeros(40))[1][-1]
 
     # The sum over 40 frames of min(growth**n, 5).
     assert jax.grad(last_output)(0.0) == pytest.approx(expected)
@@ -208,7 +209,7 @@ def test_the_default_model_trains_in_stereo_from_a_noisy_start_alike_on_both_bac
     histories = []
     for backend in ("jax", "native"):
         step, state, batch = prepare(config, backend)
-        assert batch.ref.shape[1] == 2
+        assert batch.scenes.ref.shape[1] == 2
         histories.append([])
         for _ in range(20):
             state, metrics = step(state, batch)
@@ -224,7 +225,8 @@ def test_meta_af_learns_from_the_microphone_alone():
     config.optimizer.update(updates_per_step=3, learning_rate=1e-2)
     step, state, batch = prepare(config)
     first = step(state, batch)[1].loss
-    relabelled = batch._replace(echo=0 * batch.echo, near=batch.echo + batch.near)
+    echo, near = batch.scenes.echo, batch.scenes.near
+    relabelled = batch._replace(scenes=batch.scenes._replace(echo=0 * echo, near=echo + near))
     assert step(state, relabelled)[1].loss == first
     for _ in range(40):
         state, metrics = step(state, batch)
@@ -244,12 +246,12 @@ def test_losses_match_their_formulas():
     out, near = complex_normal(np.random.default_rng(0), 2, 8, 3)
     planes = [Planes.of(jnp.asarray(x)) for x in (out, near)]
     config, talking = default.get_config().loss, jnp.asarray(near.real > 0)
-    squared = losses.echo_error(*planes, jnp.float32(1), config)
+    squared = losses.segment_error(*planes, jnp.float32(1), config)
     assert squared == pytest.approx(np.mean(np.abs(out - near) ** 2), rel=1e-4)
     a, b = (abs(x) ** 0.3 * np.exp(1j * np.angle(x)) for x in (out, near))
     weights = np.where(
         abs(a) > abs(b), np.where(talking, config.echo_weight, config.lone_echo_weight), 1
     )
     expected = np.mean(0.7 * weights * (abs(a) - abs(b)) ** 2 + 0.3 * abs(a - b) ** 2)
-    wanted = losses.Wanted(planes[1], ~talking, talking, ~talking)
-    assert losses.compressed_error(planes[0], wanted, config) == pytest.approx(expected, rel=1e-3)
+    excess = jnp.where(talking, config.echo_weight, config.lone_echo_weight)
+    assert losses.compressed_error(*planes, excess, config) == pytest.approx(expected, rel=1e-3)

@@ -11,9 +11,9 @@ import sys
 
 import numpy as np
 
-from nkf_jax.canceller.alignment import LiveAlignment
-from nkf_jax.canceller.engine import prepare
-from nkf_jax.pipeline.controls import CONTROLS
+from nkf_jax.runtime.controls import CONTROLS, ESTIMATE_SIZE, least_gain
+from nkf_jax.runtime.offline.look_ahead import track
+from nkf_jax.runtime.program import Order, prepare
 from tests.helpers import FIXTURES, ratio
 
 SIGNALS = runpy.run_path(FIXTURES / "release-3-sound" / "calls.py")
@@ -22,19 +22,20 @@ LIMIT_DB = 20.0
 
 
 def _replayed(clean, signals, controls):
-    out = clean.start()(signals[:, : len(controls) * clean.sizes.hop], np.float32(controls))
+    hops = signals[:, : len(controls) * clean.sizes.hop]
+    out = clean.run(clean.start(), hops, np.float32(controls))
     return out[:, : clean.sizes.hop].ravel()[:: SIGNALS["STRIDE"]]
 
 
 def agreement(path, call, model, backend="native"):
     """In decibels, of the worst half second. Near silence counts for less."""
     make, rate = SIGNALS["CALLS"][call]
-    signals, stored, limit = make(), np.load(path), LIMIT_DB * path.stem.endswith("+")
-    clean = prepare(model, rate, len(signals) - 1, True, backend, 0.0, limit).clean
+    signals, stored, denoises = make(), np.load(path), path.stem.endswith("+")
+    clean = prepare(Order(model, rate, len(signals) - 1, True, denoises, backend, False)).clean
     columns = {
         x: stored.get(f"{call}/{x}", stored.get(f"{call}/{RENAMED.get(x)}", 0)) for x in CONTROLS
     }
-    columns["remaining"] = clean.sizes.hop
+    columns |= {"remaining": clean.sizes.hop, "least_gain": least_gain(LIMIT_DB)}
     controls = np.stack(np.broadcast_arrays(*(columns[name] for name in CONTROLS)), axis=1)
     both = stored[f"{call}/out"], _replayed(clean, signals, controls)
     pieces = (np.array_split(x, round(2 * signals.shape[1] / rate)) for x in both)
@@ -45,10 +46,12 @@ def store(folder, name, *calls):
     stored = {}
     for call in calls:
         make, rate = SIGNALS["CALLS"][call]
-        signals, limit = make(), LIMIT_DB * name.endswith("+")
-        program = prepare(name.rstrip("+"), rate, len(signals) - 1, True, "native", None, limit)
-        controls = np.vstack([x.controls for x in LiveAlignment(program.track, 1).push(signals)])
-        controls[:, CONTROLS.index("remaining")] = program.clean.sizes.hop
+        signals = make()
+        program = prepare(Order(name.rstrip("+"), rate, len(signals) - 1, True, name.endswith("+")))
+        hop, block = program.sizes.hop, program.sizes.block
+        latest, age = np.divmod(1 + np.arange(signals.shape[1] // hop), block // hop)
+        estimates = np.vstack([np.zeros(ESTIMATE_SIZE), track(program.track, signals)])[latest]
+        controls = np.float32(np.c_[estimates, age, 0 * age + hop, 0 * age + least_gain(LIMIT_DB)])
         stored |= {f"{call}/{key}": x for key, x in zip(CONTROLS, controls.T, strict=True)}
         stored[f"{call}/out"] = _replayed(program.clean, signals, controls)
     with open(FIXTURES / folder / f"{name}.npz", "xb") as file:

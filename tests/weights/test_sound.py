@@ -1,4 +1,4 @@
-"""Released weights sound as they did, and would not without any one of their stages."""
+"""Released weights sound as they did, and would not without any one of their parts."""
 
 import numpy as np
 import pytest
@@ -43,6 +43,8 @@ def test_released_weights_sound_the_same(name, call):
 
 def changed(folder, name, change):
     model = load_model(name)
+    policy = model.config["pipeline"]
+    change = {"pipeline": policy | change} if change.keys() <= policy.keys() else change
     archive.save(folder / "changed.npz", model._replace(config=model.config | change))
     return folder / "changed.npz"
 
@@ -70,12 +72,12 @@ THIRD_GENERATION = [
     ],
     ids=str,
 )
-def test_a_model_without_any_one_stage_does_not(tmp_path, name, call, change):
+def test_a_model_without_any_one_part_does_not(tmp_path, name, call, change):
     assert agreement(STORED[name], call, changed(tmp_path, name, change)) < SAME - 10
 
 
 @pytest.mark.slow
-def test_the_second_generation_sounds_the_same_through_a_gate_and_needs_its_mute_stage(tmp_path):
+def test_the_second_generation_sounds_the_same_through_a_gate_and_needs_its_mute_rule(tmp_path):
     def distance(model):
         out = cancel(*SIGNALS["gated"](), model=model, delay=0)[:: SIGNALS["STRIDE"]]
         return abs(out - np.load(FIXTURES / "release-2" / "default-gated.npy")).max()

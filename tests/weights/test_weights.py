@@ -11,10 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nkf_jax import cancel
-from nkf_jax.backends.program import Request
-from nkf_jax.backends.stages import traceable
+from nkf_jax.backends.jobs import Request
+from nkf_jax.backends.traceable import traceable
 from nkf_jax.errors import InputError
 from nkf_jax.filters import kalman
+from nkf_jax.filters.learned_kalman.settings import Settings
+from nkf_jax.training.recipes import as_config
+from nkf_jax.training.schema import explicit
 from nkf_jax.weights import archive, find
 from nkf_jax.weights.load import load_model
 from tests.helpers import RELEASED, ROOT, needs_data, scene
@@ -159,3 +162,29 @@ def test_a_fault_in_the_code_is_not_blamed_on_the_weights(tmp_path, monkeypatch)
     monkeypatch.setattr(kalman, "project", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cancel(REF, ECHO, model=tmp_path / "w.npz")
+
+
+@pytest.mark.parametrize(
+    ("given", "kept"),
+    [
+        ("/home/alice/recordings", "recordings"),
+        ("/home/alice/recordings/", "recordings"),
+        ("/home/alice", "~"),
+        ("/Users/alice/speech/..", "~"),
+        (r"C:\Users\alice\speech", "speech"),
+        ("../alice/speech", "speech"),
+    ],
+)
+def test_shared_weights_name_no_user(tmp_path, given, kept):
+    provenance = {"config": {"data": {"speech": given, "rooms": ["image", given]}}}
+    archive.save(tmp_path / "w.npz", load_model("paper")._replace(provenance=provenance))
+    data = load_model(tmp_path / "w.npz").provenance["config"]["data"]
+    assert data == {"speech": kept, "rooms": ["image", kept]}
+    assert b"alice" not in (tmp_path / "w.npz").read_bytes()
+
+
+def test_a_file_states_every_setting_and_a_bare_config_is_the_default_model():
+    shipped, bare = load_model("default").config, explicit({"filter": "learned_kalman"})
+    after = as_config("default").after_training.to_dict()
+    assert json.loads(json.dumps(bare | after)) == shipped
+    assert shipped.keys() >= set(Settings._fields)

@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr
 from nkf_jax.backends.c import addresses as at
 from nkf_jax.backends.c import control
 from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
+from nkf_jax.backends.c.constants import Tables
 from nkf_jax.backends.c.folding import fold_layers
 from nkf_jax.backends.c.ir import WIDEST, Graph, Node, spaced
 from nkf_jax.backends.c.lowering import DTYPES, lower
@@ -18,9 +19,8 @@ from nkf_jax.backends.c.operations import Op
 from nkf_jax.backends.c.schedule import schedule
 from nkf_jax.backends.c.slots import Routine, Slot
 from nkf_jax.backends.c.source import routine_source
-from nkf_jax.backends.c.tables import Tables
 from nkf_jax.backends.c.verify import verify_graph, verify_schedule
-from nkf_jax.backends.errors import UnsupportedError
+from nkf_jax.errors import UnsupportedError
 
 
 def compile_jaxpr(

@@ -15,23 +15,22 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from nkf_jax.backends import cache
-from nkf_jax.backends.errors import BuildError, UnsupportedError
-from nkf_jax.errors import first_line
+from nkf_jax.errors import BuildError, UnsupportedError, first_line
 
-RUNTIME = Path(__file__).with_name("runtime")
+SUPPORT = Path(__file__).with_name("support")
 _LIBRARY = "nkf.dll" if sys.platform == "win32" else "nkf.so"
 
 
-def runtime_source(
+def whole_source(
     settings: Mapping[str, object], tables: str, parts: Sequence[str], *callers: str
 ) -> str:
     """One C file, with the generated `parts` between what they call and what calls them."""
 
     def read(*names: str) -> list[str]:
-        return [(RUNTIME / name).read_text("utf-8") for name in names]
+        return [(SUPPORT / name).read_text("utf-8") for name in names]
 
     defines = "".join(f"#define {name} {value}\n" for name, value in settings.items())
-    called = read("scalars.c", "rows.c", "products.c", "tiles.c", "stage.c")
+    called = read("scalars.c", "rows.c", "products.c", "tiles.c", "unit.c")
     return "\n".join([*read("vectors.c"), defines, tables, *called, *parts, *read(*callers)])
 
 
@@ -41,12 +40,12 @@ def zig() -> list[str] | None:
 
 def require_zig(kind: str) -> list[str]:
     if (command := zig()) is None:
-        raise BuildError(f'--format {kind} needs ziglang: run pip install "nkf-jax[native]"')
+        raise BuildError(f"--format {kind} needs ziglang: pip install ziglang")
     return command
 
 
 def _compilers() -> Iterator[list[str]]:
-    """`CC` if it is set, and otherwise the system's, then the one from the `native` extra."""
+    """`CC` if it is set, and otherwise the system's, then ziglang's."""
     if chosen := os.environ.get("CC", "").strip():
         try:
             words = shlex.split(chosen, posix=sys.platform != "win32")
@@ -86,9 +85,7 @@ def compile_source(command: Sequence[str], source: str, flags: Sequence[str], na
 
 
 def build_library(source: Callable[[], str], flags: Sequence[str]) -> bytes:
-    failure = BuildError(
-        'no C compiler was found: install one, or run pip install "nkf-jax[native]"'
-    )
+    failure = BuildError("no C compiler was found: install one, or pip install ziglang")
     text = None
     for command in _compilers():
         text = text or source()
@@ -119,20 +116,20 @@ def cached_library(
     """`source` is called only if the cache has nothing for `key`."""
     flags = [*target_flags(), *flags]
     path = cache.entry_path((key, flags), is_portable=not any("native" in flag for flag in flags))
-    if code := cache.read_entry(path):
-        with contextlib.suppress(BuildError):
-            return _open(code)
-    try:
-        code = build_library(source, flags)
-    except UnsupportedError:
-        raise
-    except BuildError as error:
-        if problem := cache.why_unused(path):
-            raise BuildError(f"{problem}, and {error}") from error
-        raise
-    if problem := cache.why_unused(path):
+    with cache.building(path):
+        if code := cache.read_entry(path):
+            with contextlib.suppress(BuildError):
+                return _open(code)
+        problem = cache.why_unused(path)
+        try:
+            code = build_library(source, flags)
+        except BuildError as error:
+            if problem and not isinstance(error, UnsupportedError):
+                raise BuildError(f"{problem}, and {error}") from error
+            raise
+        cache.write_entry(path, code)
+    if problem:
         logging.getLogger("nkf_jax").warning("notice: %s", problem)
-    cache.write_entry(path, code)
     return _open(code)
 
 

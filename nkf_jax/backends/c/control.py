@@ -12,8 +12,8 @@ from nkf_jax.backends.c.addresses import Addresses, Unknown, Value
 from nkf_jax.backends.c.ir import Graph, Node, Place
 from nkf_jax.backends.c.operations import Op
 from nkf_jax.backends.c.slots import Routine, Slot
-from nkf_jax.backends.errors import UnsupportedError
 from nkf_jax.backends.tracing import scan_counts
+from nkf_jax.errors import UnsupportedError
 
 Plan = Callable[[ClosedJaxpr, tuple[int, int]], tuple[str, Routine]]
 """From a body, and its counts of fixed arguments and of state, to its name and its routine."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nkf_jax.backends.c.operations import CHOICES, IN_MEMORY, SIGNATURES, VIEWS, Op, Type
-from nkf_jax.backends.errors import BuildError
+from nkf_jax.errors import BuildError
 
 WIDEST = 16
 """Rows are padded to a multiple of this many floats, the widest vector there is."""

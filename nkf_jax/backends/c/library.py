@@ -1,30 +1,55 @@
-"""Runs a stage as native code. With the code in the cache, nothing here imports JAX."""
+"""Builds a unit as native code. With the code in the cache, nothing here imports JAX.
 
-import ctypes
+A program that has not imported JAX has the source generated in another process, so that a build
+holds up none of its threads. So does a forked child, which cannot use its parent's JAX.
+"""
+
+import functools
 import logging
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
 
-import numpy as np
-from jaxtyping import Float
-
-from nkf_jax.backends.c import prebuilt
 from nkf_jax.backends.c.compiler import cached_library, load_library
-from nkf_jax.backends.c.generate import source_here, stage_source
-from nkf_jax.backends.c.memory import aligned_floats, shared_scratch
 from nkf_jax.backends.cache import package_digest
-from nkf_jax.backends.errors import BuildError
-from nkf_jax.backends.program import Compiled, Job, Request, Running, Sizes, identity, stage_name
+from nkf_jax.backends.jobs import Job, Request, identity
+from nkf_jax.errors import BuildError
 from nkf_jax.filters.registry import uses_registered
-from nkf_jax.weights.find import built_in
+from nkf_jax.runtime.native import NativeUnit
+
+_FIRST_PROCESS = os.getpid()
+_ELSEWHERE = f"""
+import pickle, sys
+sys.path[:] = pickle.load(sys.stdin.buffer)
+from {__name__} import source_here
+sys.stdout.buffer.write(source_here(pickle.load(sys.stdin.buffer)).encode())
+"""
 
 
-def _announced(job: Job) -> str:
-    source = stage_source(job)
+def source_here(job: Job) -> str:
+    from nkf_jax.backends.c.unit_source import generate_library
+
+    return generate_library(job).source
+
+
+def _source(job: Job) -> str:
     if isinstance(job, Request):
         logging.getLogger("nkf_jax").warning(
             "notice: building native code for this model at %d Hz, which takes some seconds",
             job.sample_rate,
         )
-    return source
+    is_python = Path(sys.executable or "").name.lower().startswith(("python", "pypy"))
+    if is_python and not ("jax" in sys.modules and os.getpid() == _FIRST_PROCESS):
+        done = subprocess.run(
+            [sys.executable, "-c", _ELSEWHERE], input=pickle.dumps(sys.path) + pickle.dumps(job),
+            env=os.environ | {"JAX_PLATFORMS": "cpu"}, capture_output=True, check=False,
+        )  # fmt: skip
+        if not done.returncode:
+            return done.stdout.decode()
+    # What failed there fails here too, with its own error.
+    return source_here(job)
 
 
 def _has_users_code(job: Job) -> bool:
@@ -35,43 +60,13 @@ def _has_users_code(job: Job) -> bool:
     return uses_registered(open_model(job.file).config)
 
 
-def _library(job: Job) -> ctypes.CDLL:
-    if built_in():
-        return prebuilt.load(job)
+@functools.lru_cache(maxsize=128)
+def native_unit(job: Job) -> NativeUnit:
     if _has_users_code(job):
         # Only the generated source shows every change to a function and to what it calls.
-        return load_library(source_here(job))
-    return cached_library((package_digest(), identity(job)), lambda: _announced(job))
-
-
-def compile_stage(job: Job) -> Compiled:
-    library = _library(job)
+        library = load_library(source_here(job))
+    else:
+        library = cached_library((package_digest(), identity(job)), lambda: _source(job))
     if not hasattr(library, "nkf_describe"):
         raise BuildError("the compiler's output is not the library that it was asked for")
-    facts = (ctypes.c_int * (3 + len(Sizes._fields)))()
-    library.nkf_describe(facts)
-    floats, scratch_floats, outputs, *sizes = facts
-    scratch = shared_scratch(scratch_floats)
-    library.nkf_start.argtypes = [ctypes.c_void_p]
-    library.nkf_run.argtypes = [*[ctypes.c_void_p] * 5, ctypes.c_size_t]
-
-    def start(state: np.ndarray | None = None) -> Running:
-        memory = aligned_floats(floats)
-        if state is None:
-            library.nkf_start(memory.ctypes)
-        else:
-            memory[:] = state
-
-        def run(
-            signals: Float[np.ndarray, "rows samples"],
-            controls: Float[np.ndarray, "steps controls"],
-        ) -> Float[np.ndarray, "steps outputs"]:
-            out = np.empty((len(controls), outputs), np.float32)
-            given = (np.ascontiguousarray(x, np.float32).ctypes for x in (signals, controls))
-            # ctypes lets go of the GIL for the call.
-            scratch.call(library.nkf_run, memory.ctypes, *given, out.ctypes.data, len(controls))
-            return out
-
-        return Running(stage_name(job), run, memory.copy)
-
-    return Compiled(Sizes(*sizes), start, library)
+    return NativeUnit(library)

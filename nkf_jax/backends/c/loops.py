@@ -8,11 +8,11 @@ import itertools
 import operator
 from collections.abc import Iterator
 
+from nkf_jax.backends.c.constants import Tables, c_float
 from nkf_jax.backends.c.ir import WIDEST, Matrix, Node
 from nkf_jax.backends.c.operations import ON_TILES, Op
 from nkf_jax.backends.c.order import held_by_flags, in_order, store_times
 from nkf_jax.backends.c.schedule import Group, Schedule
-from nkf_jax.backends.c.tables import Tables, c_float
 from nkf_jax.backends.c.tiles import Kept, Run, bundles_of, runs_of, vector_of
 
 _INFIX = {Op.ADD: "+", Op.SUB: "-", Op.MUL: "*", Op.DIV: "/"}

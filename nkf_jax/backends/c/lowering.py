@@ -15,11 +15,11 @@ from nkf_jax.backends.c.ir import Graph
 from nkf_jax.backends.c.operations import PRIMITIVES, SIGNATURES, Op
 from nkf_jax.backends.c.products import dot_general
 from nkf_jax.backends.c.reductions import REDUCTIONS, reduce
-from nkf_jax.backends.errors import UnsupportedError
 from nkf_jax.backends.simplify.rewrites import REWRITES, rewritten
 from nkf_jax.backends.simplify.selections import INDEX_OPERANDS, data_operands, selection
 from nkf_jax.backends.simplify.views import VIEWS
 from nkf_jax.backends.tracing import ELEMENTWISE, Rule, as_in_jax, avals, result_shape, walk
+from nkf_jax.errors import UnsupportedError
 
 DTYPES = np.float32, np.int32, np.bool_
 """What a lane can hold."""

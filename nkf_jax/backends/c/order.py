@@ -1,9 +1,9 @@
 """In what order one loop computes its values, and when it stores them."""
 
+from nkf_jax.backends.c.constants import c_float
 from nkf_jax.backends.c.ir import Node
 from nkf_jax.backends.c.operations import SLOW, Op
 from nkf_jax.backends.c.schedule import Group, Schedule, slow_depths
-from nkf_jax.backends.c.tables import c_float
 
 _TESTS = {Op.IF_LT: "<", Op.IF_LE: "<=", Op.IF_EQ: "==", Op.IF_NE: "!="}
 

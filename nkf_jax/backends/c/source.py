@@ -1,13 +1,13 @@
-"""Writes a schedule as C. The functions that it calls are in `runtime/`."""
+"""Writes a schedule as C. The functions that it calls are in `support/`."""
 
 from typing import Any
 
+from nkf_jax.backends.c.constants import Tables, c_float
 from nkf_jax.backends.c.ir import Call, Node, Place
 from nkf_jax.backends.c.loops import loop_source
 from nkf_jax.backends.c.operations import Op
 from nkf_jax.backends.c.order import flag_test
 from nkf_jax.backends.c.schedule import Schedule
-from nkf_jax.backends.c.tables import Tables, c_float
 
 _MOST_RUNS_WRITTEN_OUT = 24
 _MOST_RUNS_IN_ALL = 4000

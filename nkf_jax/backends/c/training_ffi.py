@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from nkf_jax.backends.c.compile import compile_step
-from nkf_jax.backends.c.compiler import load_library, runtime_source
-from nkf_jax.backends.c.tables import Tables, c_array
+from nkf_jax.backends.c.compiler import load_library, whole_source
+from nkf_jax.backends.c.constants import Tables, c_array
 from nkf_jax.backends.simplify.complex_numbers import real_only
 from nkf_jax.backends.tracing import as_in_jax, shapes, walk
 from nkf_jax.filters.adapters import joined, split
@@ -45,7 +45,7 @@ def _scan(
     for group in ("fixed", "state", "inputs", "outputs"):
         settings[group.upper()] = len(getattr(routine, group))
         lists.append(c_array(f"static const int {group}_slots", np.ravel(getattr(routine, group))))
-    source = runtime_source(settings, tables.source(), [*lists, routine.source], "training_ffi.c")
+    source = whole_source(settings, tables.source(), [*lists, routine.source], "training_ffi.c")
 
     each = jax.eval_shape(step, *arguments)[1], shapes(state) if keep else None
     stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((frames, *x.shape), x.dtype), each)

@@ -8,7 +8,7 @@ import numpy as np
 from nkf_jax.backends.c.ir import Call, Matrix, Node, Place, needed, offsets_read
 from nkf_jax.backends.c.operations import ON_TILES, SIGNATURES, VIEWS, Op, Type
 from nkf_jax.backends.c.schedule import Schedule
-from nkf_jax.backends.errors import BuildError
+from nkf_jax.errors import BuildError
 
 _DETAILS = {
     Op.LITERAL: float, Op.TABLE: np.ndarray, Op.SLOT: int, Op.LOAD: int, Op.SPLAT: int,

@@ -11,11 +11,11 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, Float
 
-from nkf_jax.backends.errors import UnsupportedError
 from nkf_jax.backends.simplify.fourier import transform
 from nkf_jax.backends.simplify.views import VIEWS
 from nkf_jax.backends.tracing import DERIVATIVE_RULES, as_in_jax, body_of, scan_counts, walk
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.errors import UnsupportedError
 
 _LINEAR = frozenset({
     *VIEWS, "add", "add_any", "sub", "neg", "select_n", "reduce_sum", "cumsum", "dynamic_slice",

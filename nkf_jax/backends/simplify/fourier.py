@@ -16,8 +16,8 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
 from nkf_jax.backends.c.ir import padded
-from nkf_jax.backends.errors import UnsupportedError
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.errors import UnsupportedError
 
 _HIGHEST_RADIX = 8
 _STAGE_WORK = 17

@@ -12,8 +12,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array
 
-from nkf_jax.backends.errors import UnsupportedError
 from nkf_jax.backends.tracing import avals, shapes
+from nkf_jax.errors import UnsupportedError
 
 
 def _integer_pow(x: Array, y: int) -> Array:

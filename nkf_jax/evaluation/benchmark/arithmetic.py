@@ -8,9 +8,9 @@ from typing import Any
 import jax
 from jax.extend.core import JaxprEqn
 
-from nkf_jax.backends.c.compiler import RUNTIME, load_library
-from nkf_jax.backends.program import Request
-from nkf_jax.backends.stages import traceable
+from nkf_jax.backends.c.compiler import SUPPORT, load_library
+from nkf_jax.backends.jobs import Request
+from nkf_jax.backends.traceable import traceable
 from nkf_jax.backends.tracing import walk
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.evaluation.benchmark.timing import timed
@@ -56,6 +56,6 @@ def multiply_adds_per_second(request: Request) -> float:
 
 def core_peak() -> float:
     """Multiply-adds a second, in independent chains that never leave the registers."""
-    library = load_library((RUNTIME / "vectors.c").read_text("utf-8") + _PEAK)
+    library = load_library((SUPPORT / "vectors.c").read_text("utf-8") + _PEAK)
     seconds = min(timed(lambda: library.nkf_peak(1)) for _ in range(10))
     return library.nkf_peak(1) * _CHAINS * _TURNS / seconds

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from nkf_jax.backends.export import Wanted, export
 from nkf_jax.data.example import timed_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.evaluation.benchmark.timing import Table
+from nkf_jax.exports.formats import Wanted, export
 from nkf_jax.files.audio_out import write_whole
 
 _FLAGS = (
@@ -70,7 +70,7 @@ def _firefox(webdriver: Any, profile: str, flags: Sequence[str]) -> Any:
 @contextlib.contextmanager
 def open_page(folder: Path, *flags: str, browser: str = "chromium") -> Iterator[Any]:
     """Yields Selenium's driver."""
-    webdriver = import_extra("selenium.webdriver", "browser")
+    webdriver = import_extra("selenium.webdriver")
     start = {"chromium": _chromium, "firefox": _firefox}[browser]
     handler = functools.partial(_Quiet, directory=folder)
     with (
@@ -87,9 +87,7 @@ def open_page(folder: Path, *flags: str, browser: str = "chromium") -> Iterator[
 
 
 def wait_for(driver: Any, element: str, pattern: str) -> re.Match[str]:
-    waiting = import_extra("selenium.webdriver.support.wait", "browser").WebDriverWait(
-        driver, 120, 0.1
-    )
+    waiting = import_extra("selenium.webdriver.support.wait").WebDriverWait(driver, 120, 0.1)
     return waiting.until(lambda _: re.search(pattern, driver.find_element("id", element).text))
 
 

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from nkf_jax import Stream, cancel
 from nkf_jax.backends.c.compiler import load_library, target_flags
-from nkf_jax.backends.c.exports.source import generate
-from nkf_jax.backends.program import Request
-from nkf_jax.canceller import Stream, cancel
+from nkf_jax.backends.jobs import Request
 from nkf_jax.data.example import timed_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import import_extra
@@ -19,9 +18,11 @@ from nkf_jax.evaluation import peers
 from nkf_jax.evaluation.benchmark.arithmetic import core_peak, multiply_adds_per_second
 from nkf_jax.evaluation.benchmark.crowding import crowding
 from nkf_jax.evaluation.benchmark.timing import Table, against, timed
+from nkf_jax.exports.c import generate
 from nkf_jax.files.samples import Block, Signal, resample
 from nkf_jax.filters.lookup import make_layout, takes
-from nkf_jax.weights.find import denoising_limit, find_model
+from nkf_jax.runtime.arguments import USUAL_LIMIT_DB
+from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
 
 _FULL_BAND = 48000
@@ -35,13 +36,13 @@ def _options(entry: str) -> dict[str, Any]:
 
 def _request(entry: str, rate: int = SCENE_RATE) -> Request:
     model, denoise = _options(entry).values()
-    return Request(find_model(model), rate, 1, True, denoising_limit(denoise))
+    return Request(find_model(model), rate, 1, True, denoise)
 
 
 @functools.cache
 def _exported(entry: str, rate: int = SCENE_RATE) -> tuple[ctypes.CDLL, int]:
     """The library, and the bytes of its source."""
-    exported = generate(_request(entry, rate))
+    exported = generate(_request(entry, rate), USUAL_LIMIT_DB)
     return load_library(exported.header + exported.source), len(exported.source)
 
 
@@ -58,12 +59,12 @@ def _in_c(entry: str, ref: Signal, mic: Signal, rate: int = SCENE_RATE) -> Task:
 
 def _in_onnx(model: str, seconds: float) -> Task:
     """The step alone, with no FFT and no tracker."""
-    from nkf_jax.backends.onnx.step import onnx_step
+    from nkf_jax.exports.onnx.graph import onnx_step
 
-    runtime = import_extra("onnxruntime", "onnx")
+    runtime = import_extra("onnxruntime")
     options = runtime.SessionOptions()
     options.intra_op_num_threads = 1
-    session = runtime.InferenceSession(onnx_step(_request(model)), options)
+    session = runtime.InferenceSession(onnx_step(_request(model), USUAL_LIMIT_DB), options)
     rng = np.random.default_rng(0)
     feed = {
         x.name: rng.standard_normal(x.shape, np.float32) * (x.name != "state")
@@ -145,7 +146,7 @@ def _peer_table(config: ConfigDict, aec3: Callable[[], float], ref: Signal, mic:
         return timed(lambda: peer.process(ref, mic)) - binding
 
     rows = [[f"Peer, with {peers.webrtc_version()}", "Real-time factor", "× AEC3"]]
-    for name in config.get("peers", ("aec3", "speex")):
+    for name in config.peers:
         pairs = np.array([(aec3(), own_seconds(name)) for _ in range(config.rounds)])
         seconds, ratio = np.median(pairs[:, 1]), np.median(pairs[:, 1] / pairs[:, 0])
         rows.append([name.partition(":")[0], f"{seconds / config.seconds:.4f}", f"{ratio:.2f}"])
@@ -175,9 +176,7 @@ def speed_tables(config: ConfigDict) -> list[Table]:
     for rate, name in ((SCENE_RATE, ""), (_FULL_BAND, ", 48 kHz")):
         ref, mic = (resample(x, SCENE_RATE, rate) for x in (scene.ref, scene.mic))
         runs: dict[tuple[str, str], Task] = {}
-        for entry in (
-            config.models if rate == SCENE_RATE else config.get("wide_models", config.models)
-        ):
+        for entry in config.models if rate == SCENE_RATE else config.wide_models:
             runs[f"C{name}", entry] = _in_c(entry, ref, mic, rate)
             runs[f"Stream{name}", entry] = _in_chunks(ref, mic, rate, **_options(entry))
             runs[f"cancel{name}", entry] = functools.partial(

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from nkf_jax.canceller import Stream
+from nkf_jax import Stream
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.evaluation.benchmark.timing import timed
 from nkf_jax.files.samples import Signal

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nkf_jax.backends.c.exports.wheel import wheel_files
-from nkf_jax.backends.program import Request
+from nkf_jax.backends.jobs import Request
 from nkf_jax.data.example import timed_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.evaluation.benchmark.processes import measure
 from nkf_jax.evaluation.benchmark.timing import Table
+from nkf_jax.exports.wheel import wheel_files
 from nkf_jax.weights.find import find_model
 
 _FIRST_STREAM = "import nkf_jax; nkf_jax.Stream().process(bytes(640), bytes(640))"

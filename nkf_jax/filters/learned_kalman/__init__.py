@@ -1,4 +1,4 @@
-"""A Kalman filter whose noise statistics come from a network. Each generation is a preset."""
+"""A Kalman filter whose noise statistics come from a network."""
 
 from nkf_jax.filters.learned_kalman.filter import build, takes
 

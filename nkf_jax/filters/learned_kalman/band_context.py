@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import ratio, smooth
-from nkf_jax.filters.bands import make_bands, mel_scale, scene_means
-from nkf_jax.filters.groups import Groups
+from nkf_jax.filters.bands import Bands, scene_means
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman.context import (
     Context,
@@ -24,8 +22,8 @@ from nkf_jax.filters.learned_kalman.context import (
 from nkf_jax.filters.learned_kalman.features import Features, log_feature
 from nkf_jax.filters.learned_kalman.settings import Settings
 from nkf_jax.filters.levels import Level, follow_level, no_level
-from nkf_jax.filters.protocol import Cues, Frame, Params, for_each
-from nkf_jax.networks.context import MESSAGE, BandNetwork
+from nkf_jax.filters.protocol import Cues, Params, for_each
+from nkf_jax.networks.bands_and_spectrum import MESSAGE, BandNetwork
 from nkf_jax.networks.layers import run
 
 _POOLED = (
@@ -94,9 +92,8 @@ def _band_inputs(
     ])  # fmt: skip
 
 
-def band_context(settings: Settings, layout: Layout, groups: Groups, pace: float) -> Context:
-    sparse = layout.is_sample and bool(groups.zones)
-    bands, head = make_bands(layout, settings.bands, mel_scale, sparse), settings.head
+def band_context(settings: Settings, layout: Layout, bands: Bands) -> Context:
+    head, pace = settings.head, settings.pace(layout)
     all_bands = layout.scenes * settings.bands
 
     def init() -> State:
@@ -117,18 +114,12 @@ def band_context(settings: Settings, layout: Layout, groups: Groups, pace: float
             ),
         }
 
-    def survey(frame: Frame[Planes]) -> Float[Array, "2 bands"]:
-        ref = frame.ref.power().reshape(layout.ref_channels, -1).sum(axis=0)
-        return bands.pool(groups.mean(jnp.stack([ref, frame.mic.power()])))
-
     def for_filter(
-        params: Params, state: State, frame: Frame[Planes], features: Features
+        params: Params, state: State, features: Features, powers: Array, cues: Cues
     ) -> tuple[State, PerBin]:
         pooled = bands.pool(_to_pool(features))
-        powers = survey(frame) if frame.survey is None else frame.survey
         follow = layout.over_bins(functools.partial(_follow_band, pace))
         levels, loudness = follow({}, state.levels, powers)
-        cues = frame.cues or Cues.none()
         inputs = _band_inputs(layout.scenes, pooled[:-1], loudness, levels, cues)
         band_network = layout.over_bins(functools.partial(run, BandNetwork(head)))
         band_memory, own, messages = band_network(params["band"], state.band_memory, inputs)
@@ -138,4 +129,4 @@ def band_context(settings: Settings, layout: Layout, groups: Groups, pace: float
         envelope = scene_means(pooled[-1:], layout.scenes, 1)[0]
         return State(envelope, levels, band_memory, spectrum_memory), bands.to_bins(own + shared)
 
-    return Context(init, init_params, for_filter, lambda _, state, __, same: (state, same), survey)
+    return Context(init, init_params, for_filter, lambda _, state, __, same: (state, same))

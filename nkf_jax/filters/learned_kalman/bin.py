@@ -11,10 +11,10 @@ from nkf_jax.filters.averages import smooth
 from nkf_jax.filters.learned_kalman import belief, features, powers
 from nkf_jax.filters.learned_kalman.belief import Belief, Posterior, Taps
 from nkf_jax.filters.learned_kalman.features import FeedbackStats, Measures
+from nkf_jax.filters.learned_kalman.noise_floor import NoiseFloor, follow_floor
 from nkf_jax.filters.learned_kalman.powers import Powers
 from nkf_jax.filters.learned_kalman.settings import Settings
 from nkf_jax.filters.protocol import Draw, Params
-from nkf_jax.filters.stages.noise_floor import NoiseFloor, follow_floor
 from nkf_jax.networks.layers import run
 from nkf_jax.networks.statistics import Statistics, Suppressor
 

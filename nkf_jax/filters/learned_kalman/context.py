@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.learned_kalman.features import Features
-from nkf_jax.filters.protocol import Frame, Params
-from nkf_jax.networks.context import SpectrumNetwork
+from nkf_jax.filters.protocol import Cues, Params
+from nkf_jax.networks.bands_and_spectrum import SpectrumNetwork
 from nkf_jax.networks.layers import run
 
 PerBin = Float[Array, "head bins"]
@@ -20,15 +19,15 @@ PerBin = Float[Array, "head bins"]
 class Context(NamedTuple):
     """Its state has a `ref_envelope`: each scene's mean of the feature `ref_recent`.
 
-    Its "bins" are the groups that share a network, but for those of a frame.
+    Its "bins" are the groups that share a network.
     """
 
     init: Callable[[], Any]
     init_params: Callable[[Array], Params]
-    for_filter: Callable[[Params, Any, Frame[Planes], Features], tuple[Any, PerBin]]
+    for_filter: Callable[[Params, Any, Features, Array, Cues], tuple[Any, PerBin]]
+    """It also takes both signals' powers in each band."""
     for_suppressor: Callable[[Params, Any, Float[Array, "hidden bins"], PerBin], tuple[Any, PerBin]]
     """From the bins' new memories, and the context that the filter had."""
-    survey: Callable[[Frame[Planes]], Array] | None = None
 
 
 def init_spectrum_params(key: Array, head: int, hidden: int, inputs: tuple[int, int]) -> Params:

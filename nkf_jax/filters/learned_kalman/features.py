@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.averages import ratio
 from nkf_jax.filters.learned_kalman.belief import Belief, Prediction, Taps
+from nkf_jax.filters.learned_kalman.noise_floor import NoiseFloor
 from nkf_jax.filters.learned_kalman.powers import Powers, Synchrony
-from nkf_jax.filters.stages.noise_floor import NoiseFloor
 
 Feature = Float[Array, "*bins"]
 

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.bands import make_bands, root_scale, scene_means
-from nkf_jax.filters.groups import Groups
+from nkf_jax.filters.bands import Bands, make_bands, root_scale, scene_means
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman.context import (
     Context,
@@ -21,7 +19,7 @@ from nkf_jax.filters.learned_kalman.context import (
 )
 from nkf_jax.filters.learned_kalman.features import Features
 from nkf_jax.filters.learned_kalman.settings import Settings
-from nkf_jax.filters.protocol import Frame, Params
+from nkf_jax.filters.protocol import Cues, Params
 
 
 class State(NamedTuple):
@@ -30,7 +28,7 @@ class State(NamedTuple):
     latest: PerBin
 
 
-def feedback_context(settings: Settings, layout: Layout, groups: Groups, pace: float) -> Context:
+def feedback_context(settings: Settings, layout: Layout, _: Bands) -> Context:
     bands, head = make_bands(layout, settings.bands, root_scale), settings.head
 
     def init() -> State:
@@ -42,7 +40,7 @@ def feedback_context(settings: Settings, layout: Layout, groups: Groups, pace: f
         return {"band": init_spectrum_params(key, head, settings.band_hidden, inputs)}
 
     def for_filter(
-        params: Params, state: State, frame: Frame[Planes], features: Features
+        params: Params, state: State, features: Features, powers: Array, cues: Cues
     ) -> tuple[State, PerBin]:
         envelope = scene_means(bands.pool(features.logs.ref_recent[None]), layout.scenes, 1)[0]
         return state._replace(ref_envelope=envelope), state.latest

@@ -1,198 +1,107 @@
-"""The learned Kalman filter. In each frame:
+"""The learned Kalman filter on a whole spectrum, which it cuts into three.
 
-1. every bin predicts its echo, and measures the error;
-2. a network that hears the whole spectrum gives every group of bins a context;
-3. a network in every group gives its bins their noise statistics;
-4. every bin updates its echo path, and finds a gain that suppresses what is left;
-5. a chain of stages adjusts that gain.
-
-docs/method.md has the equations.
+The bins in its groups get the networks of `core`. Those above get a plain filter, suppressed by
+the gain that the highest groups had. Those that nobody hears only take a gain.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array
 
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.filters.audible import OnSpectra, audible_part, over_all_bins
-from nkf_jax.filters.bands import make_bands, mel_scale, scene_means
-from nkf_jax.filters.groups import Groups, in_natural_order, members, sampled_zones, zones_of
+from nkf_jax.filters import treble
+from nkf_jax.filters.averages import TINY, gain_down_to, ratio, root
+from nkf_jax.filters.groups import Groups, members, zones_of
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.learned_kalman import bin as one_bin
-from nkf_jax.filters.learned_kalman import group as one_group
-from nkf_jax.filters.learned_kalman.band_context import band_context
-from nkf_jax.filters.learned_kalman.belief import Taps, internals
-from nkf_jax.filters.learned_kalman.bin import Design, FilterState, SignalState
-from nkf_jax.filters.learned_kalman.feedback_context import feedback_context
-from nkf_jax.filters.learned_kalman.group import GroupState
+from nkf_jax.filters.learned_kalman.core import Heard, State, make_core
 from nkf_jax.filters.learned_kalman.settings import Settings, resolve
-from nkf_jax.filters.levels import PACE_SECONDS
-from nkf_jax.filters.protocol import (
-    Cues,
-    Draw,
-    Filter,
-    Frame,
-    Output,
-    Params,
-    Takes,
-    choose,
-    for_each,
-)
-from nkf_jax.filters.stages.caution import caution
-from nkf_jax.filters.stages.chain import Observed, Stage, Suppression, chain
-from nkf_jax.filters.stages.contrast import contrast
-from nkf_jax.filters.stages.masking import masking
-from nkf_jax.filters.stages.mute import detect_mute
-from nkf_jax.filters.stages.noise_floor import noise_floor
-from nkf_jax.filters.treble import with_treble
+from nkf_jax.filters.protocol import Filter, Frame, Internals, Output, Params, Takes, for_each
 
-_CONTEXTS = {"bands": band_context, "feedback": feedback_context}
 _FEWEST_TREBLE_BINS = 16
-
-
-class State(NamedTuple):
-    signals: SignalState
-    filter: FilterState
-    groups: GroupState
-    context: Any
-    mute_ceiling: Float[Array, " scenes"]
-    stages: dict[str, Any]
+_GUIDES_TREBLE, _GUIDES_THE_REST = 0.25, 0.1
+"""The share of the bins below, at their top, whose gain is taken."""
 
 
 def takes(**given: Any) -> Takes:
     settings = resolve(**given)
-    return Takes(
-        spectra=True,
-        ref_channels=settings.ref_channels,
-        cues=settings.context == "bands",
-        groups=settings.groups,
-        offset_removed=settings.offset_removed,
-        rest_after_seconds=settings.rest_after_seconds,
-        notices_loudspeaker_mute=settings.notices_loudspeaker_mute,
-    )
+    return Takes(True, settings.ref_channels, cues=settings.context == "bands")
 
 
-def _stages(settings: Settings, layout: Layout, groups: Groups, pace: float) -> Stage:
-    stages = {}
-    if settings.cautious_gain < 1:
-        stages["caution"] = caution(layout, pace, settings.cautious_gain, settings.gated_frames)
-    if settings.keeps_background:
-        stages["noise_floor"] = noise_floor(layout, settings.settling_frames, settings.floor_lift)
-    if threshold := settings.masking_threshold:
-        centres = layout._replace(frequencies=groups.mean(layout.frequencies))
-        bands = make_bands(centres, settings.bands, mel_scale)
-        stages["masking"] = masking(
-            layout, lambda x: bands.pool(groups.mean(x)), pace, threshold, settings.lenience
-        )
-    if settings.contrast_db:
-        stages["contrast"] = contrast(settings.contrast_db)
-    return chain(stages)
+def _audible_bins(settings: Settings, layout: Layout) -> int:
+    is_limited = 0 < settings.highest_hertz < layout.sample_rate / 2
+    return int(np.sum(layout.frequencies < settings.highest_hertz)) if is_limited else layout.bins
 
 
-def _learned(settings: Settings, layout: Layout, groups: Groups, pace: float) -> OnSpectra:
-    """For the layout's bins, which are in the groups' order."""
-    taps = Taps(settings.taps, settings.tail_taps, settings.tail_spacing, layout.ref_channels)
-    design = Design(settings, taps, pace, layout.detach)
-    centres = layout._replace(frequencies=groups.mean(layout.frequencies))
-    context = _CONTEXTS[settings.context](settings, centres, groups, pace)
-    stages = _stages(settings, layout, groups, pace)
-    measure, update, suppression_gain, extract_features, find_statistics = (
-        layout.over_bins(functools.partial(function, design))
-        for function in (
-            one_bin.measure, one_bin.update, one_bin.suppression_gain,
-            one_group.extract_features, one_group.statistics,
-        )
-    )  # fmt: skip
-
-    def init() -> State:
-        signals, filter_ = for_each(one_bin.init(design), layout.bins)
-        shared = for_each(one_group.init(design), centres.bins)
-        return State(
-            signals, filter_, shared, context.init(), jnp.zeros(layout.scenes), stages.init()
-        )
-
-    def init_params(key: Array) -> Params:
-        network_key, suppressor_key, context_key = jax.random.split(key, 3)
-        return {
-            "bin": one_group.init_params(design, network_key),
-            **one_bin.init_params(design, suppressor_key),
-            **context.init_params(context_key),
-        }
-
-    def mute(ceiling: Array, mic: Planes, expected: Float[Array, " bins"]) -> tuple[Array, Array]:
-        if not settings.mute_depth:
-            return ceiling, jnp.zeros(layout.scenes, bool)
-        heard, least = scene_means(jnp.stack([mic.power(), expected]), layout.scenes, 1)
-        return detect_mute(ceiling, heard, least, settings.mute_depth, settings.mute_release)
-
-    def step(params: Params, old: State, frame: Frame[Planes]) -> tuple[State, Output[Planes]]:
-        mic, envelope = frame.mic, centres.to_bins(old.context.ref_envelope)
-        signals, measures, echo = measure({}, old.signals, old.filter, frame.ref, mic)
-        powers = signals.powers
-        ceiling, muted = mute(old.mute_ceiling, mic, jnp.minimum(echo, powers.mic_level.power))
-
-        measures, quiet_frames = groups.mean((measures, powers.ref_quiet_frames))
-        synchrony, features = extract_features({}, old.groups.synchrony, measures, envelope)
-        context_state, told = context.for_filter(params, old.context, frame, features)
-        inputs = jnp.concatenate([features.stacked(), told])
-        memory, statistics, evidence = find_statistics(
-            params["bin"], old.groups.memory, inputs, quiet_frames
-        )
-        context_state, told = context.for_suppressor(params, context_state, memory, told)
-        statistics, evidence = groups.to_bins((statistics, evidence + told))
-
-        new, posterior = update(params, signals, old.filter, statistics, mic)
-        gain = suppression_gain(params, powers, new.feedback, posterior, evidence, mic)
-        observed = Observed(
-            mic=mic,
-            prior_error=posterior.prior_error,
-            noise_floor=new.feedback.noise_floor.power,
-            ref_level=powers.ref_level,
-            mic_level=powers.mic_level,
-            delay_uncertain=layout.to_bins((frame.cues or Cues.none()).delay_uncertain),
-            mic_muted=layout.to_bins(muted),
-        )
-        given = Suppression(gain, jnp.zeros_like(gain))
-        stage_states, (gain, floor) = stages.step(old.stages, given, observed)
-        gain = jnp.maximum(gain, layout.detach(observed.gain_down_to(floor)))
-
-        output = Output(posterior.out, posterior.prior_error.scale(gain))
-        new, output = choose(observed.mic_muted, (old.filter, Output(mic, mic)), (new, output))
-        shared = GroupState(synchrony, choose(centres.to_bins(muted), old.groups.memory, memory))
-        if layout.traces:
-            seen = layout.over_bins(internals)({}, new.belief, posterior, powers, gain)
-            output = output._replace(internals=choose(observed.mic_muted, seen.idle(mic), seen))
-        return State(signals, new, shared, context_state, ceiling, stage_states), output
-
-    def disturb(state: State, draw: Draw) -> State:
-        return state._replace(filter=one_bin.with_path(state.filter, draw))
-
-    return Filter(init, step, init_params, context.survey, disturb)
-
-
-def build(layout: Layout, **given: Any) -> OnSpectra:
-    """Takes a `generation`, and any of `Settings` that differ from its preset."""
-    settings = resolve(**given)
-    pace = layout.hop_seconds / PACE_SECONDS if settings.scales_memories else 1.0
+def grouped_bins(settings: Settings, layout: Layout) -> Any:
+    """The index of the bins that have networks, in their groups' order."""
     zones = zones_of(settings.groups, layout)
-    if layout.is_sample:
-        sample = sampled_zones(zones, layout.bins // layout.scenes)
-        return _learned(settings, layout, Groups(sample, layout.scenes), pace)
+    return members(zones) if zones else np.s_[: _audible_bins(settings, layout)]
 
-    audible = audible_part(layout, settings.highest_hertz)
-    if not zones:
-        learned = _learned(settings, audible, Groups((), layout.scenes), pace)
-        return over_all_bins(learned, audible.bins, layout.bins)
-    order = members(zones)
-    has_treble = audible.bins - len(order) >= _FEWEST_TREBLE_BINS
-    grouped = layout._replace(
-        frequencies=layout.frequencies[order], traces=layout.traces or has_treble
+
+def _gain_at_top(out: Planes, before: Planes, share: float) -> Array:
+    top = np.s_[int((1 - share) * len(out.re)) : len(out.re)]
+    return gain_down_to(jnp.sum(out.at(top).power()) + TINY, jnp.sum(before.at(top).power()))
+
+
+def _joined(low: Any, high: Any) -> Any:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), low, high)
+
+
+def _treble_trace(seen: Internals, suppressed: Planes, like: Any) -> Internals:
+    """With as many taps as the learned filter's trace `like`, and no covariance."""
+    nothing = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], len(suppressed.re))), like)
+    path, gain = jax.tree.map(lambda x, zeros: zeros.at[: len(x)].set(x), seen[:2], nothing[:2])
+    assert seen.prior_error
+    share = root(ratio(suppressed.power(), seen.prior_error.power()))
+    return Internals(path, gain, seen.prior_error, nothing.covariance, share)
+
+
+def build(layout: Layout, **given: Any) -> Filter[tuple, Frame[Planes], Output[Planes]]:
+    """Takes any of `Settings`."""
+    settings = resolve(**given)
+    zones, pace = zones_of(settings.groups, layout), settings.pace(layout)
+    audible, grouped = _audible_bins(settings, layout), grouped_bins(settings, layout)
+    learned = len(layout.frequencies[grouped])
+    has_treble = audible - learned >= _FEWEST_TREBLE_BINS
+    filtered_bins = audible if has_treble else learned
+    core, band_powers = make_core(
+        settings,
+        layout._replace(
+            frequencies=layout.frequencies[grouped], traces=layout.traces or has_treble
+        ),
+        Groups(zones),
     )
-    learned = in_natural_order(_learned(settings, grouped, Groups(zones, 1), pace), order)
-    if not has_treble:
-        return over_all_bins(learned, len(order), layout.bins)
-    both = with_treble(learned, len(order), audible, min(settings.treble_taps, settings.taps), pace)
-    return over_all_bins(both, audible.bins, layout.bins)
+
+    def init() -> tuple[State, treble.Bin | None]:
+        one_bin = treble.init(min(settings.treble_taps, settings.taps) * layout.ref_channels)
+        return core.init(), for_each(one_bin, audible - learned) if has_treble else None
+
+    def step(params: Params, state: tuple, frame: Frame[Planes]) -> tuple[tuple, Output[Planes]]:
+        (low, high), (ref, mic) = state, (x.at((..., grouped)) for x in (frame.ref, frame.mic))
+        low, output = core.step(params, low, Heard(ref, mic, frame.cues, band_powers(ref, mic)))
+        if zones:
+            output = jax.tree.map(lambda x: x[..., np.argsort(grouped)], output)
+        filtered, suppressed, seen = output
+
+        if has_treble and seen and seen.prior_error:
+            ref, mic = (x.at(np.s_[..., learned:audible]) for x in (frame.ref, frame.mic))
+            each_bin = layout.over_bins(functools.partial(treble.step, pace))
+            high, out, above = each_bin({}, high, ref, mic)
+            kept = out.scale(_gain_at_top(suppressed, seen.prior_error, _GUIDES_TREBLE))
+            filtered, suppressed = _joined((filtered, suppressed), (out, kept))
+            seen = _joined(seen, _treble_trace(above, kept, seen)) if layout.traces else None
+
+        if rest := layout.bins - filtered_bins:
+            unheard = frame.mic.at(np.s_[filtered_bins:])
+            filtered, suppressed = (
+                _joined(x, unheard.scale(_gain_at_top(x, frame.mic, _GUIDES_THE_REST)))
+                for x in (filtered, suppressed)
+            )
+            seen = jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, rest)]), seen)
+        return (low, high), Output(filtered, suppressed, seen)
+
+    return Filter(init, step, core.init_params)

@@ -1,4 +1,4 @@
-"""The learned filter's settings, and each generation's preset of them.
+"""The learned filter's settings.
 
 Counts of frames, and rates for each frame, are given for a hop of 16 ms.
 """
@@ -8,43 +8,39 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from nkf_jax.errors import InputError
-from nkf_jax.filters.registry import check_settings
+from nkf_jax.filters.layout import Layout
+from nkf_jax.filters.levels import PACE_SECONDS
+from nkf_jax.filters.registry import with_settings
 
 
 class Settings(NamedTuple):
-    """A new setting's default here must leave the earlier generations as they sound."""
+    """The defaults are those of `default`, as it is trained."""
 
     taps: int = 5
     """The reference's latest frames, with a full covariance."""
     tail_taps: int = 4
     tail_spacing: int = 2
     """Later frames, so many apart, with a diagonal covariance."""
-    ref_channels: int = 1
+    ref_channels: int = 2
     """The most loudspeakers that are cancelled as separate paths."""
-    highest_hertz: float = 0.0
+    highest_hertz: float = 20000.0
     """Bins above it are not filtered, and take the gain of those below. 0 is no limit."""
-    scales_memories: bool = False
+    scales_memories: bool = True
     """Whether averages last as many seconds at any hop, and not as many frames."""
-    groups: Sequence = ()
+    groups: Sequence = ((1000, 1), (2000, 2), (4000, 8), (8000, 16))
     """Pairs of a frequency and a size: up to there, so many neighbouring bins share a network.
     With none, every bin has its own. Above the last, a plain filter takes over."""
     treble_taps: int = 4
     """Those of that plain filter."""
-    offset_removed: bool = False
-    """Whether a constant in the microphone is kept from the filter."""
-    rest_after_seconds: float = 0.0
-    """Of silence in the reference, after which the filter is not run. 0 is never."""
-    notices_loudspeaker_mute: bool = False
-    """Whether the microphone passes once a tracked echo has gone: see `loudspeaker_mute`."""
 
     width: int = 16
-    hidden: int = 20
+    hidden: int = 16
     """The input layer and the GRU in each bin."""
-    head: int = 8
+    head: int = 12
     """The values of context for each bin, and the width of its suppressor."""
-    context: str = "feedback"
+    context: str = "bands"
     """`bands` hears the bins' features and the aligner. `feedback` hears the bins' own GRUs."""
-    bands: int = 8
+    bands: int = 24
     band_hidden: int = 32
     spectrum_hidden: int = 64
     """The GRUs of the context. `feedback` has only the first."""
@@ -59,52 +55,32 @@ class Settings(NamedTuple):
     floor_rise: float = 1.012
     """Of the noise floor in each frame: 3 dB a second."""
 
-    cautious_gain: float = 1.0
-    """The least gain while the delay is uncertain. 1 turns the caution stage off."""
+    cautious_gain: float = 0.003
+    """The least gain while the delay is uncertain. 1 turns caution off."""
     gated_frames: float = 12.0
     """Of sound, after which caution trusts the noise floor of a microphone that opened late."""
     keeps_background: bool = True
-    """Whether the noise floor stage holds the output up."""
+    """Whether the output is held up to the background noise."""
     settling_frames: float = 30.0
     """Of sound, before anything that passes counts as background."""
     floor_lift: float = 1.0
     """The floor over the background, in power. A noise that is clipped at its mean loses 2 dB."""
     masking_threshold: float = 0.0
-    """The near end's activity from which its voice masks. 0 turns the masking stage off."""
+    """The near end's activity from which its voice masks. 0 turns masking off."""
     lenience: float = 0.0
     """The share of the suppression, in decibels, that a masking voice is spared."""
     contrast_db: float = 0.0
-    """The first so many decibels of suppression count twice. 0 turns the contrast stage off."""
-    mute_depth: float = 0.0
-    """A microphone under this share of both its level and the predicted echo is muted. 0 turns
-    the mute stage off."""
+    """The first so many decibels of suppression count twice. 0 turns contrast off."""
+    mute_depth: float = 1e-6
+    """A microphone under this share of both its level and the predicted echo is muted. 0 is never.
+    Training keeps it this low, or a muted loudspeaker would be taken for a muted microphone."""
     mute_release: float = 10.0
     """The rise in power that ends a mute."""
 
+    def pace(self, layout: Layout) -> float:
+        """The hop, in those for which memories are given."""
+        return layout.hop_seconds / PACE_SECONDS if self.scales_memories else 1.0
 
-GENERATIONS = {
-    1: Settings(),
-    2: Settings(
-        ref_channels=2,
-        highest_hertz=20000.0,
-        scales_memories=True,
-        hidden=16,
-        head=12,
-        context="bands",
-        bands=24,
-        cautious_gain=0.003,
-        mute_depth=2e-3,
-    ),
-}
-"""A shipped model's name ends in its generation, but for those of the latest."""
-GENERATIONS[3] = GENERATIONS[2]._replace(
-    groups=((1000, 1), (2000, 2), (4000, 4), (8000, 8)),
-    offset_removed=True,
-    rest_after_seconds=1.0,
-    notices_loudspeaker_mute=True,
-    # So that in training, a muted loudspeaker is never taken for a muted microphone.
-    mute_depth=1e-6,
-)
 
 _RANGES = {
     "ref_channels": (1, 2), "lenience": (0, 1), "cautious_gain": (0, 1), "pause_depth": (0, 1),
@@ -122,13 +98,8 @@ def _is_plan(groups: Any) -> bool:
     return rises and all(1 <= size <= 32 for size in sizes) and sizes[:1] in ([], [1])
 
 
-def resolve(generation: int = 1, **given: Any) -> Settings:
-    if type(generation) is not int or generation not in GENERATIONS:
-        raise InputError(
-            f"learned_kalman has no generation {generation!r:.40} in this release: upgrade nkf-jax"
-        )
-    check_settings("learned_kalman", Settings, (), given)
-    settings = GENERATIONS[generation]._replace(**given)
+def resolve(**given: Any) -> Settings:
+    settings = with_settings("learned_kalman", Settings, **given)
     for name, value in settings._asdict().items():
         low, high = _RANGES.get(name, (0, float("inf")))
         if not isinstance(value, Sequence) and not low <= value <= high:

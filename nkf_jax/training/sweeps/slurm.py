@@ -13,7 +13,7 @@ def submit(
     command: Sequence[str], workers: int, options: Sequence[str], workdir: Path
 ) -> list[Any]:
     """`options` are sbatch's long ones, as NAME=VALUE. Returns the jobs."""
-    submitit = import_extra("submitit", "sweep")
+    submitit = import_extra("submitit")
     if workers < 1:
         raise InputError(f"--slurm must be 1 or more, not {workers}")
     if odd := [option for option in options if "=" not in option or "\n" in option]:

@@ -5,15 +5,29 @@ import json
 from typing import Any, NamedTuple
 
 import numpy as np
+from flax.traverse_util import flatten_dict
 from ml_collections import ConfigDict
 
-from nkf_jax.errors import InputError, first_line
-from nkf_jax.training.defaults import completed
+from nkf_jax.errors import InputError, unknown_key
+from nkf_jax.training.recipes import changed
+from nkf_jax.training.schema import completed, filled
 
 Overrides = dict[str, Any]
 Params = dict[str, str | float]
 """As Optuna stores them. A choice is its JSON text."""
 _VARIANT = "variant"
+_SCHEMA = {
+    "grid": (), "random": (), "samples": 1, "search_seed": 0, "variants": (), "seeds": tuple | None,
+    "search": "fixed", "metric": "validation_erle", "pruner": "none", "prune_after_steps": 0,
+    "grace_seconds": 120.0,
+}  # fmt: skip
+
+
+def sweep_settings(config: Any) -> dict[str, Any]:
+    """All but its `base`."""
+    if "base" not in config:
+        raise InputError("config: base is missing: a sweep needs a training config there")
+    return filled(_SCHEMA, {key: x for key, x in config.items() if key != "base"})
 
 
 class Range(NamedTuple):
@@ -27,16 +41,16 @@ class Space:
     has `samples` trials, and chooses all four from the results so far."""
 
     def __init__(self, config: ConfigDict) -> None:
-        search, samples = config.get("search", "fixed"), config.get("samples", 1)
+        search, samples = config.search, config.samples
         if search not in ("fixed", "bayesian"):
             raise InputError(f"search must be fixed or bayesian, not {search!r}")
-        variants = [dict(variant) for variant in config.get("variants", ())] or [{}]
-        grid = {_VARIANT: variants, **{key: list(values) for key, values in config.get("grid", ())}}
-        random = {key: _axis(key, *rule) for key, *rule in config.get("random", ())}
+        variants = [dict(variant) for variant in config.variants] or [{}]
+        grid = {_VARIANT: variants, **{key: list(values) for key, values in config.grid}}
+        random = {key: _axis(key, *rule) for key, *rule in config.random}
         seeds = {"seed": list(config.get("seeds", (config.base.seed,)))}
         self._axes: dict[str, Range | list[Any]] = grid | random | seeds
 
-        rng = np.random.default_rng(config.get("search_seed", 0))
+        rng = np.random.default_rng(config.search_seed)
         draws = [{k: _draw(rng, axis) for k, axis in random.items()} for _ in range(samples)]
         parts: list[list[Params]] = [
             *(_points(*axis) for axis in grid.items()),
@@ -99,12 +113,9 @@ def _draw(rng: np.random.Generator, axis: Range | list[Any]) -> str | float:
 
 
 def trial_config(base: ConfigDict, overrides: Overrides) -> ConfigDict:
-    config = completed(base).lock()
-    for key, value in overrides.items():
-        try:
-            config.update_from_flattened_dict({key: value})
-        except (KeyError, AttributeError, TypeError) as error:
-            raise InputError(
-                f"sweep: cannot set {key} to {value!r}: {first_line(error)}"
-            ) from error
-    return config
+    # The schema leaves a model's keys to its filter, which would fail every trial in turn.
+    known = flatten_dict({"model": base.model.to_dict()}, sep=".")
+    for key in (key for key in overrides if key.startswith("model.")):
+        if not any(f"{name}.".startswith(f"{key}.") for name in known):
+            raise InputError(f"config: {unknown_key(key, known)}")
+    return completed(changed(base, overrides))

@@ -5,11 +5,12 @@ failed by whoever notices, and the next attempt resumes from its checkpoint.
 """
 
 import contextlib
+import re
 import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ml_collections import ConfigDict
 from nkf_jax.errors import InputError, first_line, import_extra
 from nkf_jax.files.storage import make_folder
 from nkf_jax.training.sweeps.space import Params
+from nkf_jax.weights import migrate
 
 JOURNAL_NAME = "study.log"
 METRICS = {"validation_erle": "maximize", "validation_loss": "minimize"}
@@ -26,7 +28,7 @@ _BEATS_IN_GRACE = 6
 
 
 def _pruner(optuna: Any, config: ConfigDict) -> Any:
-    name, after = config.get("pruner", "none"), config.get("prune_after_steps", 0)
+    name, after = config.pruner, config.prune_after_steps
     if name == "median":
         return optuna.pruners.MedianPruner(n_startup_trials=2, n_warmup_steps=after)
     if name == "halving":
@@ -38,13 +40,13 @@ def _pruner(optuna: Any, config: ConfigDict) -> Any:
 
 class Study:
     def __init__(self, config: ConfigDict, workdir: Path, url: str | None) -> None:
-        self.optuna = optuna = import_extra("optuna", "sweep")
+        self.optuna = optuna = import_extra("optuna")
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self.metric = config.get("metric", "validation_erle")
+        self.metric = config.metric
         if self.metric not in METRICS:
             raise InputError(f"metric must be {' or '.join(METRICS)}, not {self.metric!r}")
-        self._grace, self._workers = config.get("grace_seconds", 120.0), workdir / ".workers"
-        self._seed, pruner = config.get("search_seed", 0), _pruner(optuna, config)
+        self._grace, self._workers = config.grace_seconds, workdir / ".workers"
+        self._seed, pruner = config.search_seed, _pruner(optuna, config)
         self._last_beats: dict[int, tuple[Any, float]] = {}
         journal = optuna.storages.journal
         path = str(make_folder(workdir) / JOURNAL_NAME)
@@ -60,16 +62,18 @@ class Study:
                 load_if_exists=True,
             )
         except Exception as error:  # each database's driver has errors of its own
-            raise InputError(f"{'--storage' if url else path}: {first_line(error)}") from error
+            cause = re.sub(r"://\S*@|password=\S*", "…", first_line(error))
+            raise InputError(f"{'--storage' if url else path}: {cause}") from None
 
-    def require_same(self, digest: str) -> None:
-        """Hosts that share a database need not share a workdir, and so cannot compare configs."""
-        if self._study.user_attrs.get("config", digest) != digest:
+    def require_same(self, settings: dict[str, Any], comparable: Callable[[Any], Any]) -> None:
+        """Hosts that share a database need not share a workdir, so it holds the config too."""
+        stored = migrate.study_settings(self._study.user_attrs, settings)
+        if stored is None or comparable(stored) != comparable(settings):
             raise InputError(
                 f"--storage holds a sweep named {self._study.study_name!r} with a different "
-                "config: use another workdir"
+                "config: use another workdir, or the one that it began in"
             )
-        self._study.set_user_attr("config", digest)
+        self._study.set_user_attr("settings", stored)
 
     def latest(self) -> dict[int, Any]:
         """The last attempt at each trial. Where workers queued one twice, the first counts."""

@@ -1,0 +1,1 @@
+"""Removes noise from the canceller's output, in the canceller's own frames."""

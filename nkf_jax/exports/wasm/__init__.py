@@ -1,0 +1,48 @@
+"""`--format wasm`: the canceller as WebAssembly, and a page that uses it."""
+
+import io
+from pathlib import Path
+
+import soundfile
+
+from nkf_jax.backends.c.compiler import compile_source, require_zig
+from nkf_jax.backends.jobs import Request
+from nkf_jax.data.example import demo_scene
+from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.exports.c import Exported, generate
+from nkf_jax.runtime.arguments import USUAL_LIMIT_DB
+from nkf_jax.weights.load import can_denoise
+
+_HERE = Path(__file__).parent
+_EXPORTS = "nkf_state_size", "nkf_init", "nkf_process", "nkf_status", "malloc"
+_FLAGS = (
+    "-target", "wasm32-wasi", "-msimd128", "-O2", "-s", "-mexec-model=reactor",
+    *(f"-Wl,--export={name}" for name in _EXPORTS),
+)  # fmt: skip
+
+
+def _module(exported: Exported) -> bytes:
+    source = exported.header + exported.source
+    return compile_source(require_zig("wasm"), source, _FLAGS, "nkf.wasm")
+
+
+def _example() -> dict[str, bytes]:
+    scene, files = demo_scene(), {}
+    for name, signal in (("ref", scene.ref), ("mic", scene.mic)):
+        soundfile.write(file := io.BytesIO(), signal, SCENE_RATE, "PCM_16", format="WAV")
+        files[f"example_{name}.wav"] = file.getvalue()
+    return files
+
+
+def web_files(request: Request, limit_db: float) -> dict[str, bytes]:
+    """`nkf.wasm` is as was asked. For the page's switch, `other.wasm` denoises if that does not."""
+    require_zig("wasm")
+    exported, has_switch = generate(request, limit_db), can_denoise(request.file)
+    modules = {"nkf.wasm": _module(exported)}
+    if has_switch:
+        other = request._replace(denoises=not request.denoises)
+        modules["other.wasm"] = _module(generate(other, USUAL_LIMIT_DB))
+    switch = {"denoises": request.denoises, "has_switch": has_switch}
+    exported.facts.update({name: str(x).lower() for name, x in switch.items()})
+    pages = (path for path in sorted(_HERE.iterdir()) if path.suffix in (".html", ".js"))
+    return modules | _example() | {path.name: exported.filled(path).encode() for path in pages}

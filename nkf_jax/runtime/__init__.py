@@ -1,0 +1,1 @@
+"""`cancel` and `Stream`. Nothing here imports JAX or builds code: see `program.hand_over`."""

@@ -1,0 +1,82 @@
+"""`cancel`, for whole recordings."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from nkf_jax.errors import InputError
+from nkf_jax.files.samples import check_rate, fit_length
+from nkf_jax.runtime import arguments
+from nkf_jax.runtime.arguments import ModelName, denoising_limit
+from nkf_jax.runtime.controls import least_gain
+from nkf_jax.runtime.offline.engine import Engine
+from nkf_jax.runtime.program import Order, prepare
+
+_BLOCK = 1 << 20
+
+
+def cancel(
+    ref: Any,
+    mic: Any,
+    sample_rate: int = 16000,
+    model: ModelName = "default",
+    delay: str | float = "auto",
+    suppress: bool = True,
+    backend: str = "auto",
+    denoise: bool | float = False,
+) -> Float[np.ndarray, "samples *channels"]:
+    """Removes the echo of `ref` from `mic`.
+
+    Args:
+        ref: What the loudspeaker played, shaped (samples,) or (samples, channels). It may be
+            longer or shorter than `mic`. `default` and `realtime` cancel two channels as two
+            loudspeakers; anything else is mixed down, with a warning.
+        mic: What the microphone heard. Each channel is cancelled. Both signals hold floats with
+            a full scale of 1, or int16 or int32, which are scaled to that.
+        sample_rate: Of both signals, from 8000 to 192000 Hz.
+        model: `default`, `realtime`, `paper`, `tfdkf` or another name in docs/usage.md,
+            a training workdir, a weights file, or the authors' `.pt` file.
+        delay: `"auto"`, or how many milliseconds the echo lags `ref`. 0 turns alignment off.
+        suppress: False gives the filter's own output, with no residual suppression.
+        backend: `"native"` for generated C, `"jax"`, or `"auto"`, which is native wherever that
+            can be built.
+        denoise: True removes noise too, and a number is the most attenuation in dB. `ref` may
+            then be None.
+
+    Returns:
+        A float32 array with the shape of `mic`, aligned with it.
+
+    Raises:
+        ValueError: With one line that names the bad argument or file.
+
+    Example:
+        >>> ref = 0.05 * np.random.default_rng(0).standard_normal(32000)
+        >>> mic = 0.5 * np.roll(ref, 40)
+        >>> bool(cancel(ref, mic, model="tfdkf")[16000:].std() < 0.1 * mic.std())
+        True
+    """
+    sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
+    delay_ms = arguments.check_delay(delay, look_ahead=True)
+    limit = denoising_limit(denoise)
+    if ref is None and not limit:
+        raise InputError("ref is None: give what the loudspeaker played, or denoise=True")
+    if ref is None:
+        ref, delay_ms = np.zeros(0, np.float32), 0.0
+    ref, mic = arguments.to_samples(ref, "ref"), arguments.to_samples(mic, "mic")
+    for name, signal in (("ref", ref), ("mic", mic)):
+        if signal.ndim == 2 and 0 < len(signal) < signal.shape[1]:
+            raise InputError(arguments.shape_error(name, signal))
+    played, heard = arguments.columns(ref), arguments.columns(mic)
+    switches = bool(suppress), bool(limit), backend, delay_ms is None
+    program = prepare(Order(model, sample_rate, played.shape[1], *switches))
+    if played.shape[1] > program.sizes.ref_channels:
+        warnings.warn(f"ref has {played.shape[1]} channels, and is mixed down to one", stacklevel=2)
+
+    engine = Engine(program, heard.shape[1], delay_ms, least_gain(limit))
+    blocks = []
+    for start in range(0, len(mic), _BLOCK):
+        block = heard[start : start + _BLOCK]
+        blocks.append(engine.push(fit_length(played[start : start + _BLOCK], len(block)), block))
+    return np.concatenate([*blocks, engine.finish(played[len(mic) :])]).reshape(mic.shape)

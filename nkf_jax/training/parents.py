@@ -1,0 +1,66 @@
+"""The models that a run takes something from. Its workdir keeps a copy of each.
+
+A name may later mean other weights, and the run must go on with those that it began with.
+"""
+
+import hashlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+from flax import traverse_util
+from ml_collections import ConfigDict
+
+from nkf_jax.errors import InputError
+from nkf_jax.files.storage import make_folder
+from nkf_jax.filters.protocol import Params
+from nkf_jax.weights import archive
+from nkf_jax.weights.find import WORKDIR_NAME, find_model
+from nkf_jax.weights.load import denoiser_part, open_model
+
+
+class Parents:
+    """Each is asked for by its config key."""
+
+    def __init__(self, config: ConfigDict, workdir: Path, resumes: bool) -> None:
+        self._config, self._workdir, self._resumes = config, workdir, resumes
+        self._to_copy: dict[Path, archive.Model] = {}
+        self.records: dict[str, dict[str, Any]] = {}
+
+    def model(self, key: str, denoises: bool = False) -> archive.Model:
+        name = source = self._config[key]
+        stem = hashlib.sha256(repr((name, denoises)).encode()).hexdigest()[:16]
+        copy = self._workdir / "parents" / f"{stem}.npz"
+        if is_kept := self._resumes and copy.exists():
+            source = copy
+        elif self._resumes and key == "data.canceller" and (self._workdir / WORKDIR_NAME).exists():
+            # A denoiser's weights hold their canceller too.
+            source = self._workdir
+        try:
+            model = open_model(file := find_model(source), denoises)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from error
+        if not is_kept:
+            self._to_copy[copy] = model
+        digest = hashlib.sha256(file.data or b"").hexdigest()
+        self.records[key] = {"model": name, "sha256": digest, "provenance": model.provenance}
+        return model
+
+    def params(self, key: str, denoises: bool, own: Params, is_strict: bool = True) -> Params:
+        """In the place of `own`. Unless it is strict, those that do not fit stay as they are."""
+        model = self.model(key, denoises)
+        stored = (denoiser_part(model) if denoises else model).params
+        wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (own, stored))
+        if misfits := archive.misfits(own, stored):
+            problem = f"{key}: {self._config[key]} does not fit this model in {len(misfits)} arrays"
+            problem += f" ({min(misfits.values())})"
+            if is_strict:
+                way_out = ", or set init_strict to False" * (key == "init_from")
+                raise InputError(f"{problem}: match its sizes{way_out}")
+            warnings.warn(f"{problem}, which start afresh", stacklevel=2)
+        params = {k: x if k in misfits else given[k] for k, x in wanted.items()}
+        return traverse_util.unflatten_dict(params, sep="/")
+
+    def keep(self) -> None:
+        for path, model in self._to_copy.items():
+            archive.save(make_folder(path.parent) / path.name, model)
