@@ -18,9 +18,8 @@ def _config(given: str) -> tuple[ConfigDict, Path]:
     """Also returns the usual workdir. A file's `get_config` is given what follows its colon."""
     file, colon, variant = given.partition(".py:")
     if not (colon or given.endswith(".py")):
-        return as_config(given), Path(given) if Path(given).is_dir() else Path(
-            "runs", Path(given).stem
-        )
+        path = Path(given)
+        return as_config(given), path if path.is_dir() else Path("runs", path.stem)
     path = Path(f"{file}.py" if colon else file)
     with plugins.blamed(f"--config {path}"):
         config = plugins.import_file(path).get_config(*[variant] * bool(colon))
@@ -47,9 +46,10 @@ def launch(run: Callable[[ConfigDict, Path], object], default: Path | None = Non
         # A config may need what a plugin registers.
         plugins.load_plugins(args.plugin)
         config, workdir = _config(args.config)
-        overridden = config_flags.DEFINE_config_dict("config", config)
         with plugins.blamed("--config"):
-            rest = flags.FLAGS([sys.argv[0], *others])[1:]
+            argv = [sys.argv[0], *others]
+            overridden = config_flags.DEFINE_config_dict("config", config, sys_argv=argv)
+            rest = flags.FLAGS(argv)[1:]
         if rest:
             raise InputError(f"unexpected argument {rest[0]}")
         run(overridden.value, args.workdir or workdir)

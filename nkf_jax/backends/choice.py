@@ -21,8 +21,8 @@ def _program(request: Request, backend: str, tracks: bool) -> Program:
             logging.getLogger("nkf_jax").warning("notice: running on JAX, since %s", error)
             return _program(request, "jax", tracks)
     if backend == "jax":
-        from nkf_jax.backends.jax.runner import JaxLive, JaxUnit
-    compile_, live = (JaxUnit, JaxLive) if backend == "jax" else (native_unit, NativeLive)
+        from nkf_jax.backends.jax.runner import JaxLive, jax_unit
+    compile_, live = (jax_unit, JaxLive) if backend == "jax" else (native_unit, NativeLive)
     clean = compile_(request)
     facts = {"version": package_digest(), "model": identity(request)[0], "back end": backend}
     return Program(clean, compile_(tracker_for(clean.sizes)) if tracks else None, live, facts)

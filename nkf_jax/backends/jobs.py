@@ -20,8 +20,8 @@ Job = Request | Sizes
 
 
 def tracker_for(sizes: Sizes) -> Sizes:
-    """Models of the same sizes share one."""
-    return sizes._replace(rehearses=0)
+    """Models with the same block share one."""
+    return sizes._replace(window=sizes.block, hop=sizes.block, rehearses=0)
 
 
 def identity(job: Job) -> tuple:

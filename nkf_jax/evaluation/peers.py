@@ -122,11 +122,11 @@ def lag(peer: Peer) -> int:
 
 def live_aligned(ref: Signal, mic: Signal) -> Signal:
     """The reference as our own stream's tracker delays it, to the nearest sample."""
-    tracker = prepare(Order("tfdkf", SCENE_RATE)).track
+    tracker = (program := prepare(Order("tfdkf", SCENE_RATE))).track
     assert tracker is not None
     delays = np.rint(np.r_[0, DelayEstimate(*track(tracker, np.stack([ref, mic])).T).delay])
     # An estimate holds from the hop that completes its block.
-    times, sizes = np.arange(len(mic)), tracker.sizes
+    times, sizes = np.arange(len(mic)), program.sizes
     places = times - delays.astype(int).take((times + sizes.hop) // sizes.block, mode="clip")
     return np.where(places >= 0, ref[np.maximum(places, 0)], 0)
 

@@ -14,7 +14,7 @@ class Findings:
     def note(self, latest: DelayEstimate, new_delays_ms: Iterable[float]) -> None:
         self.drift = float(latest.rate)
         self.own_voice |= bool(latest.copy_gain > 0)
-        self.delays_ms.extend(map(float, new_delays_ms))
+        self.delays_ms.extend(new_delays_ms)
         if self.own_voice and 0.0 in self.delays_ms:
             # Until a mix is known for what it is, it looks like an echo with no delay.
             self.delays_ms.remove(0.0)

@@ -21,7 +21,6 @@ def _aligned_floats(count: int) -> Float[np.ndarray, " count"]:
     return space[-space.ctypes.data // space.itemsize % _ALIGNMENT :][:count]
 
 
-@functools.cache
 class _Scratch:
     """Lends scratch space for one call. Streams that take turns get the same, still in cache."""
 
@@ -39,12 +38,15 @@ class _Scratch:
         return result
 
 
+_shared_scratch = functools.cache(_Scratch)
+
+
 class NativeUnit:
     def __init__(self, library: ctypes.CDLL) -> None:
         self.library, facts = library, (ctypes.c_int * (3 + len(Sizes._fields)))()
         library.nkf_describe(facts)
         self._floats, scratch, self._outputs, *sizes = facts
-        self.sizes, self._scratch = Sizes(*sizes), _Scratch(scratch)
+        self.sizes, self._scratch = Sizes(*sizes), _shared_scratch(scratch)
         library.nkf_run.argtypes = [*[ctypes.c_void_p] * 5, ctypes.c_size_t]
         library.nkf_live_process.argtypes = [*[ctypes.c_void_p] * 6, ctypes.c_size_t, ctypes.c_int]
         library.nkf_live_process_if_sane.argtypes = library.nkf_live_process.argtypes[:-1]
@@ -68,7 +70,7 @@ class NativeLive:
     ) -> None:
         self._library = library = clean.library
         self._tracker = ctypes.c_void_p(track.library.nkf_unit() if track else None)
-        self._scratch = _Scratch(library.nkf_live_scratch(self._tracker))
+        self._scratch = _shared_scratch(library.nkf_live_scratch(self._tracker))
         self.state = _aligned_floats(library.nkf_live_size(self._tracker) // 4)
         self._address = ctypes.c_void_p(self.state.ctypes.data)
         library.nkf_live_start(self._tracker, self._address, ctypes.c_float(least_gain))

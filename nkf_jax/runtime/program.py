@@ -1,7 +1,7 @@
 """A built model, as the runtime is handed it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Float
@@ -43,6 +43,7 @@ class Sizes(NamedTuple):
         return self.window - 1
 
 
+@runtime_checkable
 class Unit(Protocol):
     """The compiled `track` or `clean`: see `nkf_jax.pipeline.units`."""
 
@@ -60,6 +61,7 @@ class Unit(Protocol):
         """Takes so many steps, and changes the state in place."""
 
 
+@runtime_checkable
 class Live(Protocol):
     """Both units on one microphone, with buffers for any number of samples."""
 

@@ -56,7 +56,7 @@ def mirror(tmp_path, monkeypatch, capsys):
 
 def test_a_broken_download_leaves_no_fold_and_a_whole_one_is_not_repeated(mirror):
     mirror.cut = 70_000
-    assert "dev-clean.tar.gz" in mirror.download(status=1).splitlines()[-1]
+    assert "dev-clean.tar.gz: " in mirror.download(status=1)
     assert not mirror.fold.exists()
     mirror.cut = None
     assert "100%" in mirror.download()

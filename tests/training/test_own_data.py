@@ -15,6 +15,7 @@ from nkf_jax.training.batches import Batches
 from nkf_jax.training.recipes import as_config
 from nkf_jax.training.schema import completed
 from nkf_jax.training.tasks.echo import EchoTask
+from nkf_jax.weights import archive
 from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
 from tests.helpers import FIXTURES, curve, in_room, run, scene
@@ -36,7 +37,7 @@ def test_a_run_starts_from_a_model_records_that_and_resumes_without_it(tmp_path)
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), tuned.params, paper.params
     )
-    assert tuned.provenance["init_from"]["provenance"] == paper.provenance
+    assert tuned.provenance["init_from"]["provenance"] == archive._shareable(paper.provenance)
     assert str(tmp_path) not in str(tuned.provenance)
     assert curve(tmp_path / "run", "validation_erle")[0] > 3
 

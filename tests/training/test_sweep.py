@@ -9,7 +9,6 @@ from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
 from nkf_jax.training import schema
 from nkf_jax.training.sweeps import worker
-from nkf_jax.training.sweeps.space import Space
 from nkf_jax.training.sweeps.worker import sweep
 from tests.helpers import finish, kill_when, run, start
 
@@ -55,11 +54,12 @@ def test_failed_and_busy_trials_and_a_missing_matplotlib_do_not_stop_the_others(
     assert "adam or muon" in rows[0]["error"]
 
 
-def test_grid_random_and_seeds_combine():
+def test_grid_random_and_seeds_combine(tmp_path):
     config = smoke.get_config()
     config.random = (("loss.floor", "log_uniform", 1e-6, 1e-3), ("model.taps", "choice", 2, 3))
     config.update(samples=5, seeds=(0, 1))
-    plan, again = ([*map(x.overrides, x.fixed)] for x in (Space(config), Space(config)))
+    spaces = (worker.prepare(config, tmp_path)[1] for _ in range(2))
+    plan, again = ([*map(x.overrides, x.fixed)] for x in spaces)
     assert plan == again
     assert len({tuple(trial.values()) for trial in plan}) == 2 * 5 * 2
     assert all(1e-6 <= trial["loss.floor"] <= 1e-3 for trial in plan)

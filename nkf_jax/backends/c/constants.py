@@ -1,6 +1,5 @@
 """Numbers as C source."""
 
-import textwrap
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,7 +14,8 @@ def c_float(value: float) -> str:
 
 
 def c_array(declaration: str, items: Iterable[object]) -> str:
-    rows = textwrap.wrap(", ".join(map(str, items)) or "0", 96, break_on_hyphens=False)
+    words = [f"{item}," for item in items] or ["0"]
+    rows = (" ".join(words[at : at + 8]) for at in range(0, len(words), 8))
     return "\n    ".join([f"{declaration}[] = {{", *rows]) + "\n};\n"
 
 

@@ -23,7 +23,6 @@ _MOST_STEPS = 32
 """In one call: enough to hide the call's cost in a file."""
 
 
-@functools.lru_cache(maxsize=128)
 class JaxUnit:
     """Between calls the state is one vector, since each array that is passed costs time."""
 
@@ -71,6 +70,9 @@ class JaxUnit:
             with jax.disable_jit(False):
                 state[0], results[some] = self._steps(state[0], inputs[some], steps)
         return results[:count]
+
+
+jax_unit = functools.lru_cache(maxsize=128)(JaxUnit)
 
 
 class JaxLive:

@@ -100,7 +100,8 @@ class FileAlignment:
         chapter = self._scouted(held, length + -length % self.sizes.block)
         each = DelayEstimate(*chapter.estimates.T)
         arrivals = each.arrival[each.moved * each.found > 0] + chapter.offset
-        self.findings.note(DelayEstimate(*chapter.estimates[-1]), 1000 * arrivals / self._rate)
+        delays_ms = (1000 * arrivals / self._rate).tolist()
+        self.findings.note(DelayEstimate(*chapter.estimates[-1]), delays_ms)
         released = self._release(chapter)
         if self._pending is None:
             longest = self.sizes.longest_delay
