@@ -35,6 +35,7 @@ def get_config() -> ConfigDict:
             "scales_memories": False,
             "cautious_gain": 1.0,
             "mute_depth": 0.0,
+            "floor_lift": 1.0,
         },
         data=base.device_scenes(),
         curriculum={

@@ -30,10 +30,10 @@ def get_config() -> ConfigDict:
             "spectrum_hidden": 48,
             "groups": (),
             "mute_depth": 2e-3,
+            "floor_lift": 1.0,
             "pipeline": {
                 "offset_removed": False,
                 "rest_after_seconds": 0.0,
-                "notices_loudspeaker_mute": False,
             },
         },
         after_training={"masking_threshold": 0.15, "lenience": 0.1},

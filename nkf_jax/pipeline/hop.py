@@ -12,9 +12,9 @@ from nkf_jax.dsp import stft
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import ModelConfig
 from nkf_jax.filters.protocol import Cues, Filter, Frame, Internals, Params
-from nkf_jax.pipeline import copy_gate, frame, inputs, loudspeaker_mute, meters
+from nkf_jax.pipeline import copy_gate, frame, inputs, meters
 from nkf_jax.pipeline.frame import DENOISER, Given, make_frame
-from nkf_jax.pipeline.policy import Silence, Verdict, follow_silence, policy_of
+from nkf_jax.pipeline.policy import Silence, decide, policy_of
 from nkf_jax.runtime.controls import Controls, Meters
 
 
@@ -37,7 +37,6 @@ class State(NamedTuple):
     mic_history: Float[Array, " overlap"]
     mic_recent: Float[Array, " bins"]
     silence: Silence
-    loudspeaker: loudspeaker_mute.State
     frame: frame.State
     pending: Float[Array, " overlap"]
     meters: meters.State
@@ -64,7 +63,7 @@ def make_hop(config: ModelConfig, layout: Layout, suppress: bool) -> Filter[Stat
         empty, zero = jnp.zeros(layout.lag), jnp.zeros(())
         return State(
             inputs.no_offsets(layout.lag), jnp.zeros((layout.ref_channels, layout.lag)), empty,
-            jnp.zeros(layout.bins or 1), Silence(zero, zero), loudspeaker_mute.init(),
+            jnp.zeros(layout.bins or 1), Silence(zero, zero),
             each_frame.init(), empty, meters.init(),
         )  # fmt: skip
 
@@ -81,27 +80,19 @@ def make_hop(config: ModelConfig, layout: Layout, suppress: bool) -> Filter[Stat
         mic_recent, factor = copy_gate.gate(old.mic_recent, *powers, copy, seconds)
         ref = jax.tree.map(lambda x: x * lax.stop_gradient(factor)[None], ref)
 
-        silence, loudspeaker, (rests, passes) = old.silence, old.loudspeaker, Verdict.cancel()
-        played, before = (jnp.sum(power(x)[speech]) for x in (ref, mic))
-        if policy.rest_after_seconds > 0:
-            silence = follow_silence(silence, jnp.mean(hop.ref**2), hop.cues, seconds)
-            rests = silence.seconds > policy.rest_after_seconds
-        if policy.notices_loudspeaker_mute:
-            loudspeaker, passes = loudspeaker_mute.step(
-                loudspeaker, played, before, estimate, seconds
-            )
-
+        played = jnp.mean(hop.ref**2)
+        silence, verdict = decide(policy, old.silence, estimate, played, hop.cues, seconds)
         ref = ref if layout.ref_channels > 1 else jax.tree.map(lambda x: x[0], ref)
-        given = Given(Frame(ref, mic, hop.cues), Verdict(rests, passes), hop.controls.least_gain)
+        given = Given(Frame(ref, mic, hop.cues), verdict, hop.controls.least_gain)
         framing, (cleaned, internals) = each_frame.step(params, old.frame, given)
 
         pending, out = synthesise(old.pending, cleaned, layout.hop, hop.controls.remaining)
         # The microphone's own offset is no echo, and is kept. To a denoiser it is noise.
         out = out / level + (0.0 if DENOISER in config else own_offset)
-        levels = lax.stop_gradient((before, jnp.sum(power(cleaned)[speech])))
+        levels = lax.stop_gradient([jnp.sum(power(x)[speech]) for x in (mic, cleaned)])
         measuring, measured = meters.step(old.meters, *levels, seconds)
         state = State(
-            offsets, ref_history, mic_history, mic_recent, silence, loudspeaker, framing, pending,
+            offsets, ref_history, mic_history, mic_recent, silence, framing, pending,
             measuring,
         )  # fmt: skip
         return state, Result(out, measured, internals)

@@ -1,4 +1,4 @@
-"""What the pipeline does for a filter: a model's section `pipeline`."""
+"""Whether a filter runs and the microphone passes, and a model's section `pipeline`."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,12 @@ from nkf_jax.errors import InputError
 from nkf_jax.filters.lookup import ModelConfig, takes
 from nkf_jax.filters.protocol import Cues
 from nkf_jax.filters.registry import with_settings
+from nkf_jax.runtime.controls import DelayEstimate
 
-_SILENT = 1e-6
-"""Of the reference's loudest power so far, which fades by 1 dB a second."""
+_SILENT, _FADING = 1e-6, 0.8
+"""Of the reference's loudest power so far, and what is left of that after a second."""
+_COMING = 0.5
+"""The lead of a reference that is about to become 20 dB louder."""
 
 
 class Policy(NamedTuple):
@@ -19,13 +22,11 @@ class Policy(NamedTuple):
     """Whether a constant in the microphone is kept from the filter."""
     rest_after_seconds: float = 1.0
     """Of silence in the reference, after which the filter is not run. 0 is never."""
-    notices_loudspeaker_mute: bool = True
-    """Whether the microphone passes once a tracked echo has gone: see `loudspeaker_mute`."""
 
 
 def policy_of(config: ModelConfig) -> Policy:
     """Unless its config says otherwise, a filter that heeds no cues runs just as published."""
-    usual = Policy() if takes(config).cues else Policy(False, 0.0, False)
+    usual = Policy() if takes(config).cues else Policy(False, 0.0)
     if not isinstance(given := config.get("pipeline", {}), dict):
         raise InputError(f"model.pipeline must be a section, not {given!r:.40}")
     return with_settings("model.pipeline", Policy, **usual._asdict() | given)
@@ -33,9 +34,9 @@ def policy_of(config: ModelConfig) -> Policy:
 
 class Verdict(NamedTuple):
     rests: Bool[Array, ""]
-    """The reference has been silent for so long that there is no echo to cancel."""
+    """The reference has been silent for so long that there is nothing to cancel or to learn."""
     passes: Bool[Array, ""]
-    """The loudspeaker is muted, so the filter only learns."""
+    """The tracker hears a voice and no echo, so the filter only learns."""
 
     @staticmethod
     def cancel() -> "Verdict":
@@ -47,8 +48,17 @@ class Silence(NamedTuple):
     seconds: Float[Array, ""]
 
 
-def follow_silence(old: Silence, power: Float[Array, ""], cues: Cues, seconds: float) -> Silence:
+def decide(
+    policy: Policy,
+    old: Silence,
+    estimate: DelayEstimate,
+    ref_power: Float[Array, ""],
+    cues: Cues,
+    seconds: float,
+) -> tuple[Silence, Verdict]:
     """Sound that is about to be played, or whose echo may yet come, is no silence."""
-    loudest = jnp.maximum(power, old.loudest * 0.8**seconds)
-    silent = (power <= _SILENT * loudest) & (cues.lead < 0.5) & (cues.delay_uncertain == 0)
-    return Silence(loudest, jnp.where(silent, jnp.minimum(old.seconds + seconds, 1e3), 0.0))
+    loudest = jnp.maximum(ref_power, old.loudest * _FADING**seconds)
+    silent = (ref_power <= _SILENT * loudest) & (cues.lead < _COMING) & (cues.delay_uncertain == 0)
+    new = Silence(loudest, jnp.where(silent, old.seconds + seconds, 0.0))
+    rests = (new.seconds > policy.rest_after_seconds) & (policy.rest_after_seconds > 0)
+    return new, Verdict(rests, estimate.passes > 0)

@@ -16,6 +16,8 @@ class DelayEstimate(NamedTuple):
     delay_uncertain: Any
     moved: Any
     """These two are passed on as `Cues`."""
+    passes: Any
+    """1 while the microphone holds a voice and no echo, and is to be left as it is."""
     found: Any
     """1 once a delay is proven. Until then it is a guess."""
     heard: Any

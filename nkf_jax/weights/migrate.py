@@ -18,13 +18,14 @@ _FIRST = {
     "cautious_gain": 1.0, "gated_frames": 12.0, "keeps_background": True, "settling_frames": 30.0,
     "floor_lift": 1.0, "masking_threshold": 0.0, "lenience": 0.0, "contrast_db": 0.0,
     "mute_depth": 0.0, "mute_release": 10.0,
-    "offset_removed": False, "rest_after_seconds": 0.0, "notices_loudspeaker_mute": False,
+    "offset_removed": False, "rest_after_seconds": 0.0,
 }  # fmt: skip
 _SECOND = _FIRST | {
     "ref_channels": 2, "highest_hertz": 20000.0, "scales_memories": True, "hidden": 16, "head": 12,
     "context": "bands", "bands": 24, "cautious_gain": 0.003, "mute_depth": 2e-3,
 }  # fmt: skip
-_POLICY = {"offset_removed": True, "rest_after_seconds": 1.0, "notices_loudspeaker_mute": True}
+_POLICY = {"offset_removed": True, "rest_after_seconds": 1.0}
+_NOW_THE_TRACKERS = "notices_loudspeaker_mute"
 _THIRD = (
     _SECOND | _POLICY | {"groups": [[1000, 1], [2000, 2], [4000, 4], [8000, 8]], "mute_depth": 1e-6}
 )
@@ -49,7 +50,7 @@ _NOTHING_TO_A_DENOISER = (
 
 def _with_policy_apart(settings: Mapping[str, Any]) -> dict[str, Any]:
     policy = {key: x for key, x in settings.items() if key in _POLICY}
-    others = {key: x for key, x in settings.items() if key not in _POLICY}
+    others = {key: x for key, x in settings.items() if key not in (*_POLICY, _NOW_THE_TRACKERS)}
     return others | ({"pipeline": policy} if policy else {})
 
 

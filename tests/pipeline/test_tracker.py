@@ -85,7 +85,8 @@ def test_a_jump_is_followed_within_a_third_of_a_second(later):
 def test_with_no_echo_nothing_is_found_and_caution_soon_ends():
     found = estimates(REF, NEAR)
     assert not found.found.any()
-    assert found.delay_uncertain[:5].all()
+    assert found.delay_uncertain[:2].all()
+    assert found.delay_uncertain.sum() * BLOCK < 0.3
     assert not found.delay_uncertain[int(0.8 / BLOCK) :].any()
     assert not found.moved[int(0.8 / BLOCK) :].any()
 

@@ -18,6 +18,8 @@ from tests.helpers import FIXTURES, ratio
 
 SIGNALS = runpy.run_path(FIXTURES / "release-3-sound" / "calls.py")
 RENAMED = {"delay_uncertain": "caution"}
+PASSES = np.load(FIXTURES / "release-3-passes" / "passes.npz")
+"""When the third release passed the microphone. That is now one of the tracker's estimates."""
 LIMIT_DB = 20.0
 
 
@@ -35,6 +37,7 @@ def agreement(path, call, model, backend="native"):
     columns = {
         x: stored.get(f"{call}/{x}", stored.get(f"{call}/{RENAMED.get(x)}", 0)) for x in CONTROLS
     }
+    columns["passes"] = PASSES.get(f"{path.stem.rstrip('+')}/{call}", columns["passes"])
     columns |= {"remaining": clean.sizes.hop, "least_gain": least_gain(LIMIT_DB)}
     controls = np.stack(np.broadcast_arrays(*(columns[name] for name in CONTROLS)), axis=1)
     both = stored[f"{call}/out"], _replayed(clean, signals, controls)

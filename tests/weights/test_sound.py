@@ -51,9 +51,7 @@ def changed(folder, name, change):
 
 EVERY_GENERATION = [{"keeps_background": False}, {"pause_frames": 1e9}]
 SECOND_GENERATION = [{"cautious_gain": 1.0}, {"masking_threshold": 0.0}]
-THIRD_GENERATION = [
-    {"offset_removed": False}, {"rest_after_seconds": 0.0}, {"notices_loudspeaker_mute": False},
-]  # fmt: skip
+THIRD_GENERATION = [{"offset_removed": False}, {"rest_after_seconds": 0.0}]
 
 
 @pytest.mark.slow

@@ -1,1 +1,1 @@
-"""Finds the echo's delay and drift, and says when to be cautious. `tracker` joins the parts."""
+"""Finds the echo's delay and drift, and judges whether the echo is there. See `tracker`."""

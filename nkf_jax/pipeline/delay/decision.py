@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from nkf_jax.filters.protocol import choose
-from nkf_jax.pipeline.delay import arrivals, caution, envelopes, gcc_phat, lead, search
+from nkf_jax.pipeline.delay import arrivals, envelopes, gcc_phat, lead, search
 from nkf_jax.pipeline.delay.geometry import Geometry
 from nkf_jax.pipeline.delay.search import Peak, Search
 from nkf_jax.runtime.controls import MARGIN_SECONDS
@@ -33,8 +33,6 @@ class Searches(NamedTuple):
 
     fast: Search
     slow: Search
-    envelopes: envelopes.Envelopes
-    caution: caution.Caution
     lead: lead.Lead
     arrivals: arrivals.Arrivals
     window: Float[Array, ""]
@@ -45,12 +43,14 @@ class Searches(NamedTuple):
     """Whether the fast search overturned a delay that had been found."""
     target: Float[Array, ""]
     """The lag, from no delay at all, to which the reference is to be aligned."""
-    uncertain: Float[Array, ""]
+    doubts: Float[Array, ""]
+    """Whether a striking rival is about to be proven."""
 
 
 class Block(NamedTuple):
     spectra: gcc_phat.Spectra
     latest: gcc_phat.Latest
+    envelopes: envelopes.Envelopes
     at_echo: search.Correlated
     window: Float[Array, ""]
     agreement: Float[Array, ""]
@@ -60,7 +60,7 @@ class Block(NamedTuple):
 
 def init(geometry: Geometry) -> Searches:
     zero, empty = jnp.zeros(()), search.init(geometry)
-    parts = envelopes.init(geometry), caution.init(), lead.init(geometry), arrivals.init()
+    parts = lead.init(geometry), arrivals.init()
     return Searches(empty, empty, *parts, zero, empty.peak, *[zero] * 5)
 
 
@@ -85,9 +85,9 @@ def _rivals(
     return wins & (rival.peak.prominence > _PROMINENT)
 
 
-def _guess(geometry: Geometry, state: Searches) -> Float[Array, ""]:
+def _guess(geometry: Geometry, state: Searches, sound: envelopes.Envelopes) -> Float[Array, ""]:
     """The likeliest lag while none is proven. It errs early, which a filter's taps can cover."""
-    partition, likeness = envelopes.onset_delay(geometry, state.envelopes)
+    partition, likeness = envelopes.onset_delay(geometry, sound)
     peak = state.slow.peak
     needed = _PROMINENT * jnp.where(state.slow.support > 3, 1.0, _STRIKING)
     agrees = (likeness < 0.5) | (abs(peak.lag / geometry.bins - partition) < 1.5)
@@ -96,7 +96,7 @@ def _guess(geometry: Geometry, state: Searches) -> Float[Array, ""]:
 
 
 def step(geometry: Geometry, given: Block, old: Searches) -> Searches:
-    (spectra, latest, at_echo, window, agreement, rested), bins = given, geometry.bins
+    (spectra, latest, sound_levels, at_echo, window, agreement, rested), bins = given, geometry.bins
     stays = 1.0 * (window == old.window)
     fresh = (
         latest.mic.spread(geometry.partitions)
@@ -116,7 +116,6 @@ def step(geometry: Geometry, given: Block, old: Searches) -> Searches:
     state = old._replace(
         fast=search.step(geometry, old.fast, fresh, at_echo, _FAST_MEMORY * stays),
         slow=search.step(geometry, old.slow, fresh, at_echo, slow_memory * stays),
-        envelopes=envelopes.step(geometry, old.envelopes, latest.powers),
         lead=copy,
         window=window,
         found=old.found * stays,
@@ -136,19 +135,19 @@ def step(geometry: Geometry, given: Block, old: Searches) -> Searches:
         found & ~jumps, arrivals.step(geometry, old.arrivals, slow, echo), arrivals.init()
     )
     lag = jnp.where(
-        jumps, echo.onset, jnp.where(found, echo.lag - earlier.lead, _guess(geometry, state))
+        jumps,
+        echo.onset,
+        jnp.where(found, echo.lag - earlier.lead, _guess(geometry, state, sound_levels)),
     )
 
-    waiting, expects = caution.step(geometry, old.caution, state.envelopes)
     striking = fast.peak.prominence > _STRIKING * _PROMINENT
     doubts = found & fast_rival & striking & (fast.support > 0.5 * _CONVINCING)
     return state._replace(
-        caution=waiting,
         arrivals=earlier,
         echo=echo,
         found=1.0 * (found | jumps),
         jumps=1.0 * jumps,
         jumped=1.0 * (fast_wins & found),
         target=jnp.where((copy.gain > 0) & ~found & ~jumps, 0.0, lag + window * bins),
-        uncertain=1.0 * (~jumps & ((expects & ~found & (copy.gain == 0)) | doubts)),
+        doubts=1.0 * (doubts & ~jumps),
     )

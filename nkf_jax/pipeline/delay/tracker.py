@@ -16,7 +16,9 @@ from nkf_jax.pipeline import copy_gate, inputs
 from nkf_jax.pipeline.delay import (
     decision,
     drift,
+    envelopes,
     gcc_phat,
+    judgement,
     lead,
     scout,
     search,
@@ -26,7 +28,7 @@ from nkf_jax.runtime.controls import MARGIN_SECONDS, DelayEstimate
 
 _TOLERANCE_SECONDS = 0.009
 """An echo up to this far behind the delayed reference is left where the filter has learned it."""
-_HEARD = 3.2
+_HEARD = 4.0
 """A frame's agreement from which it holds the echo."""
 _SETTLING_SECONDS = 1.5
 """After a delay is found, every block is searched for so long."""
@@ -48,7 +50,9 @@ class Tracker(NamedTuple):
     trust: Float[Array, " 2"]
     spectra: gcc_phat.Spectra
     mic_recent: Float[Array, " bins"]
+    envelopes: envelopes.Envelopes
     searches: decision.Searches
+    judgement: judgement.Judgement
     scout: scout.Scout
     drift: drift.Drift
     agreement: Float[Array, ""]
@@ -88,7 +92,9 @@ def _init(geometry: Geometry) -> Tracker:
         trust=jnp.zeros(2),
         spectra=gcc_phat.init(geometry),
         mic_recent=jnp.zeros(geometry.bins),
+        envelopes=envelopes.init(geometry),
         searches=decision.init(geometry),
+        judgement=judgement.init(geometry),
         scout=scout.init(geometry),
         drift=drift.init(geometry),
         agreement=zero,
@@ -120,18 +126,19 @@ def _step(
     lacks_echo = (latest.powers[1].sum() > _QUIET * spectra.levels[1].sum()) & (agreement < _HEARD)
     plays = jnp.maximum(ref.power().mean(), aligned.power().mean()) > 0.05
     recent = smooth(old.agreement, agreement, 0.7)
-    is_back = (agreement >= _HEARD) & (recent > decision.STILL_THERE)
-    unheard = jnp.where(is_back, 0.0, jnp.minimum(old.unheard_seconds + seconds * plays, 60))
+    heard = (agreement > _HEARD) & (recent > decision.STILL_THERE)
+    unheard = jnp.where(heard, 0.0, jnp.minimum(old.unheard_seconds + seconds * plays, 60))
     state = old._replace(trust=trust, spectra=spectra, mic_recent=mic_recent, agreement=recent)
 
     lost = ~found | (unheard > _SCOUT_AFTER_SECONDS)
     scouting = only_if(lost, lambda x: scout.step(geometry, x, spectra, latest.mic), old.scout)
-    unsettled = lost | (old.since_found < _SETTLING_SECONDS) | (before.uncertain > 0)
-    searching = (
-        unsettled | (lacks_echo & (recent < _HEARD + 1)) | (old.rested >= _RESTING_BLOCKS - 1)
+    unsettled = (
+        lost | (old.since_found < _SETTLING_SECONDS) | (old.judgement.phase != judgement.LOCKED)
     )
+    searching = unsettled | (lacks_echo & (recent < _HEARD)) | (old.rested >= _RESTING_BLOCKS - 1)
     remembered = before._replace(lead=lead.remember(before.lead, latest), jumps=jnp.zeros(()))
-    given = decision.Block(spectra, latest, at_echo, scouting.window, recent, old.rested)
+    sound = envelopes.step(geometry, old.envelopes, latest.powers)
+    given = decision.Block(spectra, latest, sound, at_echo, scouting.window, recent, old.rested)
     now = only_if(searching, functools.partial(decision.step, geometry, given), remembered)
 
     jumps = now.jumps > 0
@@ -139,7 +146,20 @@ def _step(
     drifting = drift.step(geometry, old.drift, cross, broken)
     tolerance = _TOLERANCE_SECONDS * jnp.where(jumps, 1.0, 4.0)
     delay, moves = _follow(geometry, old.delay, now.target, tolerance, drifting.rate)
+    is_like = judgement.matches(now.fast.peak.prominence, spectra.levels[0], latest.powers[1])
+    evidence = judgement.Evidence(
+        envelopes=sound,
+        found=now.found > 0,
+        heard=(heard | jumps) & (now.found > 0),
+        doubts=now.doubts > 0,
+        matches=is_like | (agreement > _HEARD),
+        partition=before.window + partition,
+        is_copied=now.lead.gain > 0,
+    )
+    judged, holds, passes = judgement.step(geometry, old.judgement, evidence)
     state = state._replace(
+        envelopes=sound,
+        judgement=judged,
         searches=now,
         scout=scouting,
         drift=drifting,
@@ -151,10 +171,11 @@ def _step(
     estimate = DelayEstimate(
         delay=delay.whole + delay.fraction,
         rate=drifting.rate,
-        delay_uncertain=now.uncertain,
-        moved=(jumps & ~found) | (moves & (found | (now.uncertain > 0))),
+        delay_uncertain=holds,
+        passes=passes,
+        moved=(jumps & ~found) | (moves & (found | holds)),
         found=now.found,
-        heard=agreement > 4,
+        heard=heard,
         arrival=now.target * geometry.lag_samples,
         unheard_seconds=state.unheard_seconds,
         copy_gain=now.lead.gain,

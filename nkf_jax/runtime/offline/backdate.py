@@ -46,6 +46,9 @@ def back_dated(estimates: Estimates, block: int, delay: float | None) -> Estimat
     # A copy was there from the start, and an echo that looked like one at first never was.
     later = np.minimum(blocks + _LATEST, len(blocks) - 1)
     given = given._replace(copy_gain=given.copy_gain[later], copy_lag=given.copy_lag[later])
+    # What passed just before the echo was heard again was that echo.
+    soon_heard = np.convolve(given.heard, np.ones(2 * _SOONEST))[2 * _SOONEST - 1 :] > 0
+    given = given._replace(passes=given.passes * given.found * ~soon_heard)
     return np.stack(
         given._replace(delay=delays, rate=rate, delay_uncertain=0 * moved, moved=moved), axis=1
     )
