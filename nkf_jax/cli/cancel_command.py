@@ -12,9 +12,9 @@ from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay, f
 from nkf_jax.cli.options import BOTH_FLAGS, Options, choose_channels
 from nkf_jax.errors import InputError
 from nkf_jax.files.audio import open_tracks
-from nkf_jax.files.audio_out import audio_writer, output_format
+from nkf_jax.files.audio_out import output_format, recording_writer
 from nkf_jax.files.samples import Block, check_rate, fit_length
-from nkf_jax.files.storage import same_file
+from nkf_jax.files.storage import holds_something, same_file
 from nkf_jax.files.tracks import Track, resampled
 from nkf_jax.runtime import arguments
 from nkf_jax.runtime.controls import least_gain
@@ -109,12 +109,14 @@ def clean_recording(
     for source in (ref_path, mic_path, Path(options.model)):
         if source and same_file(source, out_path):
             raise InputError(f"{out_path}: the output would overwrite the input {source}")
+    if holds_something(out_path) and not options.force:
+        raise InputError(f"{out_path}: exists already: give --force to replace it")
 
     with contextlib.ExitStack() as stack:
         if ref_path is None:
             options, ref_path = options.without_reference(), Path()
             mic_tracks = stack.enter_context(open_tracks(mic_path))
-            ref_tracks = [Track(mic_tracks[0].sample_rate, 1, "", 0, iter(()))]
+            ref_tracks = [Track(mic_tracks[0].sample_rate, 1, 0, iter(()))]
         else:
             ref_tracks = mic_tracks = stack.enter_context(open_tracks(ref_path))
             if not same_file(ref_path, mic_path):
@@ -126,8 +128,9 @@ def clean_recording(
         ref_blocks = _picked(ref_path, ref_blocks, ref.channels)
         ref_blocks = resampled(ref_blocks, ref.track.sample_rate, rate, len(ref.channels))
 
-        kept = mic.track.subtype, mic.track.frames, mic.track.picture
-        write = stack.enter_context(audio_writer(out_path, rate, len(mic.channels), *kept))
+        written: list[str] = []
+        writer = recording_writer(out_path, mic.track, len(mic.channels), written.append)
+        write = stack.enter_context(writer)
         program = options.program(rate, len(ref.channels))
         engine = Engine(program, len(mic.channels), options.delay_ms, least_gain(options.denoise))
         likeness, reference = Likeness(), _Reference(ref_blocks, len(ref.channels))
@@ -143,6 +146,7 @@ def clean_recording(
         ),
         *announce_mix_down(len(ref.channels), program),
         *describe_delay(engine.findings, program, likeness),
+        *written,
     ]
     for line in lines:
         say(line)

@@ -10,16 +10,15 @@ from nkf_jax.cli.cancel_command import clean_recording
 from nkf_jax.cli.messages import Messages
 from nkf_jax.cli.options import Options
 from nkf_jax.errors import InputError
-from nkf_jax.files.folders import CONTAINER_SUFFIXES
 from nkf_jax.files.pairs import find_groups
-from nkf_jax.files.storage import make_folder
+from nkf_jax.files.storage import holds_something, make_folder
 from nkf_jax.weights.find import find_model
 
 
 def clean_folder(
     folder: Path, out_folder: Path, options: Options, found: dict[str, object]
 ) -> None:
-    """Writes `ID_out`, in the microphone's format or as WAV. A bad pair stops no other.
+    """Writes `ID_out`, in the microphone's format. A bad pair stops no other.
 
     `found` gains each pair's findings.
     """
@@ -36,10 +35,12 @@ def clean_folder(
     for group in tqdm(groups, "cancelling", unit="pair", file=messages):
         try:
             ref, mic = group.one("ref"), group.one("mic")
-            suffix = ".wav" if mic.suffix.lower() in CONTAINER_SUFFIXES else mic.suffix
-            out = out_folder / f"{group.name}_out{suffix}"
+            out = out_folder / f"{group.name}_out{mic.suffix}"
             if os.path.realpath(out) in inputs:
                 raise InputError(f"{out}: the output would overwrite an input")
+            if holds_something(out) and not options.force:
+                say(group.name, f"skipped, since {out} exists: --force cleans it again")
+                continue
             make_folder(out.parent)
             tell = functools.partial(say, group.name)
             found[group.name] = clean_recording(ref, mic, out, options, tell)

@@ -19,6 +19,7 @@ class Options:
     """Counted from 1. Empty means all."""
     backend: str = "auto"
     denoise: float = 0.0
+    force: bool = False
 
     def program(self, sample_rate: int, ref_channels: int) -> Program:
         switches = self.suppress, bool(self.denoise), self.backend, self.delay_ms is None

@@ -109,6 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     cancel.add_argument("--folder", type=Path, help="holds ID_mic beside ID_ref or ID_lpb")
     cancel.add_argument("-o", "--output", type=Path, required=True, help="a file, or a folder")
     cancel.add_argument("--report", type=Path, metavar="FILE.json", help="write the findings too")
+    cancel.add_argument("--force", action="store_true", help="replace outputs that exist")
     _add_signals(cancel)
 
     stream = command("stream", "clean raw PCM from standard input to standard output", _stream)
@@ -158,6 +159,7 @@ def _options(args: argparse.Namespace, look_ahead: bool) -> Options:
         args.mic_channel,
         args.backend,
         denoising_limit(args.denoise, "--denoise"),
+        getattr(args, "force", False),
     )
 
 
@@ -171,6 +173,10 @@ def _cancel(args: argparse.Namespace) -> None:
     if args.report and (args.report.suffix != ".json" or not args.report.parent.is_dir()):
         raise InputError(f"--report {args.report}: give a .json file, in a folder that exists")
     found: dict[str, object] = {}
+    if args.folder and args.report and not args.force:
+        # Pairs that are skipped keep their findings.
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            found.update(json.loads(args.report.read_bytes()))
     try:
         if args.folder:
             from nkf_jax.cli.folder import clean_folder

@@ -96,7 +96,7 @@ def format_erle(
         for path, signal in zip(paths, (ref, echo + near), strict=False):
             soundfile.write(path, np.clip(signal, -1, 1), rate, subtype)
         out = cancel(read_mono(paths[0], rate), read_mono(paths[1], rate), rate, model)
-        write_whole(paths[2], out, rate, subtype)
+        write_whole(paths[2], out, rate, subtype if suffix == ".wav" else "PCM_16")
         mic, out = (fit_length(read_mono(path, rate), len(near)) for path in paths[1:])
     segment = round(1024 * rate / SCENE_RATE)
     return erle(echo, out - near, segment), erle(echo, mic - echo - near, segment)

@@ -3,63 +3,68 @@
 import collections
 import contextlib
 import functools
+import io
+import itertools
+import mmap
+import re
 from collections.abc import Iterator
-from typing import IO, Any
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from nkf_jax.errors import InputError, first_line
-from nkf_jax.files.headers import Spliced
 from nkf_jax.files.samples import Block
-from nkf_jax.files.tracks import Track, conformed
+from nkf_jax.files.tracks import Origin, Track, conformed
 
 _NAME_OTHER_FILES = frozenset({
     "concat", "hls", "dash", "imf", "sdp", "rtp", "rtsp", "sap", "image2", "vobsub", "lavfi",
     "avisynth", "vapoursynth", "webm_dash_manifest", "mlv", "dvdvideo",
 })  # fmt: skip
-_INDEXED = "mov", "matroska"
-"""These know their length."""
+_PLAIN = "wav", "w64", "aiff", "au", "caf", "nistsphere"
+_SHORTFALL_SECONDS = {"mov": 0.5, "matroska": 0.5, "flac": 0.01} | dict.fromkeys(_PLAIN, 0.001)
+"""These declare their length, and may hold so much less."""
 _JOINABLE = "mp3", "aac", "mpegts", "mpeg", "ac3", "eac3"
 """Between their frames may lie tags, or the stump of another frame."""
-_SUBTYPES = {"s32": "PCM_24", "flt": "FLOAT", "dbl": "DOUBLE"}
+_WAV_PACKET_BYTES = 1 << 17
 _GAP_SECONDS = 0.015
 """Timestamps are rounded, and jitter. A larger gap is sound that was never recorded."""
 _LOOK_AHEAD_SECONDS = 5.0
 """For which later timestamps must bear a gap out."""
 _LONGEST_GAP_SECONDS = 3600
-_SHORTFALL_SECONDS = 0.5
 
 
-def _kind(container: Any) -> str:
+def kind_of(container: Any) -> str:
     return container.format.name.partition(",")[0]
 
 
 @contextlib.contextmanager
-def _opened(name: str, file: IO[bytes] | Spliced) -> Iterator[Any]:
+def opened(name: str, source: Path | bytes, to_the_end: bool = False) -> Iterator[Any]:
+    """`to_the_end` is for a WAV file whose length is not to be believed."""
     import av
 
     # Neither lets a playlist have FFmpeg open another file or a URL.
     formats = ",".join(sorted(av.formats_available - _NAME_OTHER_FILES))
-    limits = {"format_whitelist": formats, "protocol_whitelist": "none"}
+    options = {"format_whitelist": formats, "protocol_whitelist": "none"}
+    options |= {"ignore_length": str(int(to_the_end)), "max_size": str(_WAV_PACKET_BYTES)}
     # Before 19, PyAV fails on tags that are not UTF-8 unless it is told not to.
     old: Any = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     problem = "not readable as audio, or truncated"
     try:
-        with av.open(Spliced(file), "r", container_options=limits, **old) as container:
-            problem = f"damaged or truncated {_kind(container)} file"
-            yield container
-    except av.FFmpegError as error:
+        with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file:
+            # If it could seek, FFmpeg would search the later samples for tags.
+            given: Any = SimpleNamespace(read=file.read) if to_the_end else file
+            with av.open(given, "r", container_options=options, **old) as container:
+                problem = f"damaged or truncated {kind_of(container)} file"
+                yield container
+    except (av.FFmpegError, OSError) as error:
         raise InputError(f"{name}: {problem}: {first_line(error)}") from error
 
 
 def start_seconds(container: Any) -> float:
     """The timestamp at which every track's first sample is taken to be."""
     return max(container.start_time or 0, 0) / 1e6
-
-
-def pictures(container: Any) -> list[Any]:
-    """Cover art is no picture."""
-    return [x for x in container.streams.video if not x.disposition & x.disposition.attached_pic]
 
 
 def _samples(frame: Any) -> Block:
@@ -71,16 +76,26 @@ def _samples(frame: Any) -> Block:
     return (values / half - (values.dtype.kind == "u")).astype(np.float32)
 
 
-def _frames(container: Any, stream: Any) -> Iterator[Any]:
+def _frames(name: str, container: Any, stream: Any) -> Iterator[Any]:
+    """Refuses a file whose streams all end before the length that it declares."""
     import av
 
-    tolerated = [av.InvalidDataError] * (_kind(container) in _JOINABLE)
-    for packet in container.demux(stream):
+    tolerated, end = [av.InvalidDataError] * (kind_of(container) in _JOINABLE), 0.0
+    for packet in container.demux():
+        is_own = packet.stream.index == stream.index
         with contextlib.suppress(*tolerated):
-            yield from packet.decode()
+            yield from packet.decode() if is_own else ()
+        # Of these two, FFmpeg takes the length from the file's size.
+        if packet.is_corrupt and kind_of(container) in ("w64", "caf"):
+            raise InputError(f"{name}: truncated after {end:.1f} s")
+        if packet.pts is not None:
+            end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
+    declared = (container.duration or 0) / 1e6
+    if end < declared - _SHORTFALL_SECONDS.get(kind_of(container), declared):
+        raise InputError(f"{name}: truncated: {end:.1f} of {declared:.1f} s")
 
 
-def _timed(container: Any, stream: Any) -> Iterator[tuple[float | None, int, Block]]:
+def _timed(name: str, container: Any, stream: Any) -> Iterator[tuple[float | None, int, Block]]:
     """Each block's time and rate.
 
     The decoder would drop the encoder's delay, but counts Opus's at the wrong rate in some files.
@@ -89,21 +104,21 @@ def _timed(container: Any, stream: Any) -> Iterator[tuple[float | None, int, Blo
     is_opus, position = "opus" in stream.codec_context.name, 0
     if is_opus:
         stream.codec_context.options = {"flags2": "+skip_manual"}
-    for frame in _frames(container, stream):
+    for frame in _frames(name, container, stream):
         time, rate, unwanted = frame.time, frame.sample_rate, 0
         if is_opus:
-            edited = round(-(time or 0) * rate) * (_kind(container) == "mov")
+            edited = round(-(time or 0) * rate) * (kind_of(container) == "mov")
             unwanted = max(stream.codec_context.delay - position, edited, 0)
         position += frame.samples
         if unwanted < frame.samples:
             yield None if time is None else time + unwanted / rate, rate, _samples(frame)[unwanted:]
 
 
-def _lags(container: Any, stream: Any) -> Iterator[tuple[float, int, Block]]:
+def _lags(name: str, container: Any, stream: Any) -> Iterator[tuple[float, int, Block]]:
     """Each block, with the seconds by which its timestamp is later than the sound so far."""
     lag = float((stream.start_time or 0) * stream.time_base) - start_seconds(container)
     lag, origin, seconds = max(lag, 0.0), None, 0.0
-    for time, rate, block in _timed(container, stream):
+    for time, rate, block in _timed(name, container, stream):
         if time is not None:
             origin = time - seconds - lag if origin is None else origin
             lag = time - seconds - origin
@@ -137,39 +152,77 @@ def _with_gaps(
         yield rate, block
 
 
-def _decoded(name: str, file: IO[bytes] | Spliced, number: int) -> Iterator[Block]:
-    with _opened(name, file) as container:
-        stream = container.streams.audio[number]
-        rate, channels = stream.rate, stream.channels
-        yield from conformed(_with_gaps(name, _lags(container, stream)), rate, channels)
+def _wav_length(name: str, data: mmap.mmap) -> tuple[int, tuple[str, ...]]:
+    """FFmpeg believes a length that is too small, and overlooks one that is too large.
+
+    Returns the bytes of audio if they are more than the header claims, or 0, and any warning.
+    """
+    at = 12 if data[:4] == b"RIFF" else len(data)
+    while re.fullmatch(rb"(?!data)[\w ]{4}", data[at : at + 4]):
+        at += 8 + (size := int.from_bytes(data[at + 4 : at + 8], "little")) + size % 2
+    if data[at : at + 4] != b"data":
+        return 0, ()
+    claimed, held = int.from_bytes(data[at + 4 : at + 8], "little"), len(data) - at - 8
+    after = data[(end := at + 8 + claimed + claimed % 2) : end + 8]
+    is_chunk = (
+        re.match(rb"[\w ]{4}", after) and int.from_bytes(after[4:], "little") <= held - claimed
+    )
+    if claimed and (0 <= held - claimed < 4096 or is_chunk or after[:3] == b"ID3"):
+        return 0, ()
+    # A program that writes to a pipe puts 0, or the most that it dares.
+    if not claimed or any(-(2**25) < claimed - most <= 4096 for most in (2**31, 2**32)):
+        return held, ()
+    if held < claimed:
+        raise InputError(f"{name}: truncated: {held} of {claimed} bytes of audio")
+    return held, (f"{name}: its header claims {claimed} bytes of audio, and all {held} were read",)
 
 
-def _ends(name: str, container: Any) -> dict[int, float]:
-    """When each stream's last packet ends, in seconds. Live recorders write no duration."""
-    ends: dict[int, float] = collections.defaultdict(float)
-    for packet in container.demux():
-        if packet.pts is not None:
-            end = float((packet.pts + (packet.duration or 0)) * packet.time_base)
-            ends[packet.stream.index] = max(end, ends[packet.stream.index])
-    claimed, found = (container.duration or 0) / 1e6, max(ends.values(), default=0.0)
-    if _kind(container) in _INDEXED and found < claimed - _SHORTFALL_SECONDS:
-        raise InputError(f"{name}: truncated: {found:.1f} of {claimed:.1f} s")
-    return ends
+def _pieces(name: str, origin: Origin, links: list[int]) -> Iterator[tuple[int, Block]]:
+    for start, end in zip(links, [*links[1:], None], strict=True):
+        with (
+            _mapped(origin.path) as data,
+            opened(name, data[start:end]) if links[1:] else origin.open() as container,
+        ):
+            for stream in container.streams.audio[origin.number :][:1]:
+                yield from _with_gaps(name, _lags(name, container, stream))
 
 
-def audio_tracks(name: str, file: IO[bytes] | Spliced) -> list[Track]:
-    with _opened(name, file) as container:
-        ends, tracks = _ends(name, container), []
-        picture = functools.partial(_opened, name, file) if pictures(container) else None
+@contextlib.contextmanager
+def _mapped(path: Path) -> Iterator[mmap.mmap]:
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        yield data
+
+
+def _ogg_links(data: mmap.mmap) -> list[int]:
+    """Where each of joined Ogg files begins. FFmpeg stops at one with another rate."""
+    pages = [match.start() for match in re.finditer(rb"OggS\x00\x02\x00{8}", data)]
+    return [0] + [b for a, b in itertools.pairwise(pages) if data.find(b"OggS", a + 1) < b]
+
+
+def audio_tracks(name: str, path: Path, suffix: str) -> list[Track]:
+    with _mapped(path) as data:
+        (true_bytes, warnings), tracks = _wav_length(name, data), []
+        links = _ogg_links(data) if data[:4] == b"OggS" else [0]
+    reopen = functools.partial(opened, name, path, bool(true_bytes))
+    with reopen() as container:
+        kind = kind_of(container)
         for number, stream in enumerate(container.streams.audio):
             codec = stream.codec_context
             if codec is None or stream.format is None or not (stream.rate and stream.channels):
                 raise InputError(f"{name}: audio track {number + 1} cannot be decoded")
-            exact = codec.name.startswith(("pcm", "flac", "alac"))
-            subtype = _SUBTYPES.get(stream.format.packed.name, "PCM_16") if exact else "PCM_16"
-            frames = int((max(ends[stream.index] - start_seconds(container), 0) + 1) * stream.rate)
-            blocks = _decoded(name, file, number)
-            tracks.append(Track(stream.rate, stream.channels, subtype, frames, blocks, picture))
+            rate, seconds = stream.rate, (container.duration or 0) / 1e6
+            if (kind, codec.name) == ("ogg", "opus"):
+                # It is always decoded at 48 kHz, and its header has the recording's own rate.
+                own = int.from_bytes(codec.extradata[12:16], "little")
+                rate = own if own in (8000, 12000, 16000, 24000) else rate
+            if true_bytes and codec.bit_rate:
+                seconds = 8 * true_bytes / codec.bit_rate
+            is_plain = kind in _PLAIN and codec.name.startswith("pcm") and not true_bytes
+            origin = Origin(reopen, path, suffix, number, is_plain)
+            blocks = conformed(_pieces(name, origin, links), rate, stream.channels)
+            tracks.append(
+                Track(rate, stream.channels, round(seconds * rate), blocks, origin, warnings)
+            )
     if not tracks:
         raise InputError(f"{name}: has no audio track")
     return tracks

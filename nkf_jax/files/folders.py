@@ -5,13 +5,11 @@ from pathlib import Path
 
 from nkf_jax.errors import InputError, first_line
 
-CONTAINER_SUFFIXES = (
-    ".m4a", ".mp4", ".mov", ".m4v", ".3gp", ".webm", ".weba", ".mkv", ".mka", ".aac", ".avi",
-    ".wma", ".amr", ".wmv", ".ts", ".mts", ".m2ts", ".flv", ".mpg", ".ac3", ".mp2", ".m4b", ".wv",
-)  # fmt: skip
 SUFFIXES = (
     ".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64",
-    ".rf64", ".sph", ".nist", *CONTAINER_SUFFIXES,
+    ".rf64", ".sph", ".nist", ".m4a", ".mp4", ".mov", ".m4v", ".3gp", ".webm", ".weba", ".mkv",
+    ".mka", ".aac", ".avi", ".wma", ".amr", ".wmv", ".ts", ".mts", ".m2ts", ".flv", ".mpg", ".ac3",
+    ".mp2", ".m4b", ".wv",
 )  # fmt: skip
 
 

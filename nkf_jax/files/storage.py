@@ -84,6 +84,10 @@ def same_file(a: Path, b: Path) -> bool:
     return False
 
 
+def holds_something(path: Path) -> bool:
+    return os.path.isfile(path) and path.stat().st_size > 0
+
+
 def write_text(destination: Path, text: str) -> None:
     with atomic_path(destination) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")

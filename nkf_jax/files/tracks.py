@@ -1,8 +1,9 @@
-"""One audio track of a file, whichever library reads it."""
+"""One audio track of a file."""
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +11,28 @@ import soxr
 
 from nkf_jax.files.samples import Block, with_channels
 
-Picture = Callable[[], contextlib.AbstractContextManager[Any]]
-"""Opens the file again, as a PyAV container."""
+
+class Origin(NamedTuple):
+    """Where a track is stored, so that all around it can be written again."""
+
+    open: Callable[[], contextlib.AbstractContextManager[Any]]
+    """Gives a PyAV container."""
+    path: Path
+    suffix: str
+    """Of the name that the user gave. A pipe has been copied to a file."""
+    number: int
+    """Among the audio tracks."""
+    holds_plain_samples: bool = False
+    """Whether they lie in one piece, which is as long as the header says."""
 
 
 class Track(NamedTuple):
     sample_rate: int
     channels: int
-    subtype: str
     frames: int
     """An estimate."""
     blocks: Iterator[Block]
-    picture: Picture | None = None
-    """Only for a video."""
+    origin: Origin | None = None
     warnings: tuple[str, ...] = ()
 
 

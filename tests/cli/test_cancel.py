@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import signal
@@ -30,7 +31,8 @@ def command(tmp_path, monkeypatch, capsys):
     soundfile.write("ref.wav", REF, 16000)
     soundfile.write("mic.wav", MIC, 16000)
 
-    def call(*options, x="ref.wav", y="mic.wav", o="out.wav", status=0):
+    def call(*options, x="ref.wav", y="mic.wav", o="out.wav", status=0, force=True):
+        options += ("--force",) * force
         pair = [f"--ref={x}", f"--mic={y}"] if x else []
         assert main(["cancel", *pair, f"--output={o}", *options]) == status
         return capsys.readouterr().err
@@ -128,7 +130,9 @@ def test_a_video_keeps_its_picture_and_the_tracks_taken_are_named(command):
     log = command("--ref-channel=2", "--mic-channel=3", x="a.mp4", y="a.mp4", o="b.mp4")
     assert all(x in log for x in ("track 2 as the reference", "track 3 as the microphone"))
     assert len({ffmpeg(f"-i {name}.mp4 -map 0:v -c copy -f md5 -") for name in "ab"}) == 1
-    assert erle(ECHO, read_mono(Path("b.mp4"), 16000)[: len(ECHO)] - NEAR) > 5
+    ffmpeg("-i b.mp4 -map 0:a:2 mic.flac -map 0:a:1 ref.flac")
+    assert erle(ECHO, read_mono(Path("mic.flac"), 16000)[: len(ECHO)] - NEAR) > 5
+    assert erle(REF, read_mono(Path("ref.flac"), 16000)[: len(REF)] - REF) > 10
 
 
 def test_a_closed_terminal_leaves_no_partial_file(command, tmp_path):
@@ -207,6 +211,26 @@ def test_bad_outputs_and_options(command):
     assert "not a weights file" in command("--model=ref.wav", status=1)
     assert "delay must be" in command("--delay=late", status=1)
     assert sorted(os.listdir()) == ["alias.wav", "mic.wav", "ref.wav"]
+
+
+def test_only_an_empty_file_is_replaced_without_force(command):
+    Path("out.wav").write_text("precious")
+    assert "--force" in command(force=False, status=1)
+    assert Path("out.wav").read_text() == "precious"
+    Path("out.wav").write_text("")
+    command(force=False)
+    assert soundfile.info("out.wav").frames == len(MIC)
+
+
+def test_folder_mode_skips_what_is_done_and_keeps_its_findings(command):
+    for name in ("a", "b"):
+        for role in ("ref", "mic"):
+            shutil.copy(f"{role}.wav", f"{name}_{role}.wav")
+        log = command("--folder=.", "--report=found.json", x=None, o="done", force=False)
+        Path(f"done/{name}_out.wav").write_text("done")
+    assert ("a: skipped" in log, "b: skipped" in log) == (True, False)
+    assert Path("done/a_out.wav").read_text() == "done"
+    assert list(json.loads(Path("found.json").read_text())) == ["a", "b"]
 
 
 def test_folder_mode_finishes_around_a_bad_pair(command, tmp_path):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nkf_jax.errors import InputError
 from nkf_jax.files import storage
 from nkf_jax.files.audio import open_tracks, read_mono
-from nkf_jax.files.audio_out import audio_writer
+from nkf_jax.files.audio_out import recording_writer
 from nkf_jax.files.folders import find_audio
 from tests.helpers import needs_ffmpeg, ratio, scene
 
@@ -117,13 +117,16 @@ def test_a_silent_video_and_a_playlist_are_refused(tmp_path):
 
 
 def test_an_output_past_4_gb_gets_a_format_that_holds_it_or_is_refused_at_once(tmp_path):
-    with audio_writer(tmp_path / "x.wav", 16000, 1, "PCM_16", 2**31) as write:
+    soundfile.write(tmp_path / "in.flac", SIGNAL, 16000)
+    with open_tracks(tmp_path / "in.flac") as (track,):
+        long = track._replace(frames=2**31)
+    with recording_writer(tmp_path / "x.wav", long, 1, print) as write:
         write(SIGNAL[:, None])
     assert soundfile.info(tmp_path / "x.wav").format == "RF64"
     for suffix in ("aiff", "au", "sph"):
         with pytest.raises(InputError, match="cannot hold"):
-            audio_writer(tmp_path / f"x.{suffix}", 16000, 1, "PCM_16", 2**31).__enter__()
-    assert [path.name for path in tmp_path.iterdir()] == ["x.wav"]
+            recording_writer(tmp_path / f"x.{suffix}", long, 1, print).__enter__()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.flac", "x.wav"]
 
 
 def test_a_replaced_file_stays_private_and_reaches_the_disk_first(tmp_path, monkeypatch):

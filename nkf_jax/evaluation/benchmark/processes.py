@@ -15,7 +15,7 @@ from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation.benchmark.timing import Table
 from nkf_jax.files.audio import read_excerpt
-from nkf_jax.files.audio_out import audio_writer
+from nkf_jax.files.audio_out import write_whole
 
 # A child inherits its parent's peak memory, so a small process stands between.
 _MEASURE = """
@@ -36,14 +36,12 @@ def measure(folder: Path, *arguments: str, python: str = sys.executable) -> tupl
 
 def _write_pair(folder: Path, scene: Scene, repeats: int) -> None:
     for name, signal in (("ref", scene.ref), ("mic", scene.mic)):
-        with audio_writer(folder / f"{name}.wav", SCENE_RATE, 1, "PCM_16") as write:
-            for _ in range(repeats):
-                write(signal[:, None])
+        write_whole(folder / f"{name}.wav", np.tile(signal, repeats), SCENE_RATE, "PCM_16")
 
 
 def _cancel(folder: Path, model: str) -> tuple[float, ...]:
     files = (f"--{name}={folder / name}.wav" for name in ("ref", "mic", "output"))
-    return measure(folder, "-m", "nkf_jax", "cancel", *files, "--model", model)
+    return measure(folder, "-m", "nkf_jax", "cancel", *files, "--model", model, "--force")
 
 
 def startup_table(models: Sequence[str], rounds: int, folder: Path) -> Table:
