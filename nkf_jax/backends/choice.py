@@ -3,7 +3,7 @@
 import functools
 import logging
 
-from nkf_jax.backends.c.library import native_unit
+from nkf_jax.backends.c.library import begin_tracker, native_unit
 from nkf_jax.backends.cache import package_digest
 from nkf_jax.backends.jobs import Request, identity, tracker_for
 from nkf_jax.errors import BuildError
@@ -22,6 +22,8 @@ def _program(request: Request, backend: str, tracks: bool) -> Program:
             return _program(request, "jax", tracks)
     if backend == "jax":
         from nkf_jax.backends.jax.runner import JaxLive, jax_unit
+    elif tracks:
+        begin_tracker(request)
     compile_, live = (jax_unit, JaxLive) if backend == "jax" else (native_unit, NativeLive)
     clean = compile_(request)
     facts = {"version": package_digest(), "model": identity(request)[0], "back end": backend}

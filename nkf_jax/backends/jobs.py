@@ -21,7 +21,7 @@ Job = Request | Sizes
 
 def tracker_for(sizes: Sizes) -> Sizes:
     """Models with the same block share one."""
-    return sizes._replace(window=sizes.block, hop=sizes.block, rehearses=0)
+    return sizes._replace(window=sizes.block, hop=sizes.block, rehearses=0, most_channels=1)
 
 
 def identity(job: Job) -> tuple:

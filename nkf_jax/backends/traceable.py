@@ -57,6 +57,7 @@ def traceable(job: Job) -> Traceable:
         longest_delay=geometry.longest_delay,
         ref_channels=layout.ref_channels,
         rehearses=int(takes(config).cues),
+        most_channels=takes(config).ref_channels,
     )
 
     def with_weights(state: Any, given: Input) -> tuple[Any, jax.Array]:

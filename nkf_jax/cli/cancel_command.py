@@ -1,25 +1,30 @@
 """Cleans one recording, block by block, in constant memory."""
 
 import contextlib
-import itertools
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from nkf_jax.cli.diagnosis import Likeness, announce_mix_down, describe_delay, findings
+from nkf_jax.cli.diagnosis import (
+    Likeness,
+    announce_mix_down,
+    describe_delay,
+    describe_gaps,
+    findings,
+)
+from nkf_jax.cli.messages import progress_bar
 from nkf_jax.cli.options import BOTH_FLAGS, Options, choose_channels
 from nkf_jax.errors import InputError
 from nkf_jax.files.audio import open_tracks
 from nkf_jax.files.audio_out import output_format, recording_writer
 from nkf_jax.files.samples import Block, check_rate, fit_length
+from nkf_jax.files.spool import Spool
 from nkf_jax.files.storage import holds_something, same_file
 from nkf_jax.files.tracks import Track, resampled
 from nkf_jax.runtime import arguments
-from nkf_jax.runtime.controls import least_gain
+from nkf_jax.runtime.loudspeakers import sounding
 from nkf_jax.runtime.offline.engine import Engine
-from nkf_jax.runtime.offline.look_ahead import MAX_OFFSET_SECONDS
 
 
 class _Choice(NamedTuple):
@@ -47,21 +52,6 @@ def _picked(path: Path, blocks: Iterator[Block], channels: list[int]) -> Iterato
     for block in blocks:
         arguments.check_level(block, str(path))
         yield block[:, channels]
-
-
-class _Reference:
-    """Gives the reference in whatever lengths the microphone comes in."""
-
-    def __init__(self, blocks: Iterator[Block], channels: int) -> None:
-        self._blocks, self._spare = blocks, np.zeros((0, channels), np.float32)
-
-    def take(self, count: int) -> Block:
-        pieces, held = [self._spare], len(self._spare)
-        while held < count and (more := next(self._blocks, None)) is not None:
-            pieces.append(more)
-            held += len(more)
-        taken, self._spare = np.split(np.concatenate(pieces), [count])
-        return taken
 
 
 def _choose_both(
@@ -122,32 +112,40 @@ def clean_recording(
             if not same_file(ref_path, mic_path):
                 mic_tracks = stack.enter_context(open_tracks(mic_path))
         ref, mic = _choose_both(ref_path, ref_tracks, mic_path, mic_tracks, options)
-        ref_blocks, mic_blocks, rate = ref.track.blocks, mic.track.blocks, mic.track.sample_rate
-        if ref.track is mic.track:
-            ref_blocks, mic_blocks = itertools.tee(mic_blocks)
+        rate, written = mic.track.sample_rate, list[str]()
+        writer = recording_writer(out_path, mic.track, len(mic.channels), written.append)
+        write, ref_blocks = stack.enter_context(writer), ref.track.blocks
+        if ref.track is mic.track and mic.track.origin:
+            ref_blocks = stack.enter_context(open_tracks(mic.track.origin.path))[
+                mic.track.origin.number
+            ].blocks
         ref_blocks = _picked(ref_path, ref_blocks, ref.channels)
         ref_blocks = resampled(ref_blocks, ref.track.sample_rate, rate, len(ref.channels))
+        # Beside the output, since the system's own temporary folder may be held in memory.
+        scratch = stack.enter_context(tempfile.TemporaryFile(dir=out_path.parent))
+        spool = Spool(scratch, ref_blocks, len(ref.channels))
+        channels, likeness, done = sounding(spool.peaks), Likeness(), 0
+        engine = Engine(
+            options.order(rate, len(channels)), lambda *span: spool.read(*span)[:, channels],
+            spool.length, len(mic.channels), options.delay_ms, options.denoise,
+        )  # fmt: skip
+        progress = stack.enter_context(progress_bar(mic.track.frames / rate))
+        for heard in _picked(mic_path, mic.track.blocks, mic.channels):
+            likeness.observe(fit_length(spool.read(done, done + len(heard)), len(heard)), heard)
+            write(engine.push(heard))
+            done += len(heard)
+            progress.update(min(done // rate, progress.total or done) - progress.n)
+        write(engine.finish())
 
-        written: list[str] = []
-        writer = recording_writer(out_path, mic.track, len(mic.channels), written.append)
-        write = stack.enter_context(writer)
-        program = options.program(rate, len(ref.channels))
-        engine = Engine(program, len(mic.channels), options.delay_ms, least_gain(options.denoise))
-        likeness, reference = Likeness(), _Reference(ref_blocks, len(ref.channels))
-        for heard in _picked(mic_path, mic_blocks, mic.channels):
-            played = fit_length(reference.take(len(heard)), len(heard))
-            likeness.observe(played, heard)
-            write(engine.push(played, heard))
-        write(engine.finish(reference.take(int(MAX_OFFSET_SECONDS * rate))))
-
+    roles = ("reference", ref_path, ref_tracks, ref), ("microphone", mic_path, mic_tracks, mic)
+    tracks = options.delay_ms is None
     lines = [
-        *_describe_tracks(
-            ("reference", ref_path, ref_tracks, ref), ("microphone", mic_path, mic_tracks, mic)
-        ),
-        *announce_mix_down(len(ref.channels), program),
-        *describe_delay(engine.findings, program, likeness),
+        *_describe_tracks(*roles),
+        *announce_mix_down(len(channels), engine.ref_channels),
+        *(describe_gaps(engine.findings) if spool.length else []),
+        *describe_delay(engine.findings, tracks, likeness),
         *written,
     ]
     for line in lines:
         say(line)
-    return findings(engine.findings, program, likeness, lines)
+    return findings(engine.findings, tracks, likeness, lines)

@@ -6,6 +6,8 @@ import os
 import sys
 from typing import TextIO
 
+from tqdm import tqdm
+
 
 def discard(stream: TextIO) -> None:
     """Python would otherwise complain of the closed pipe again, when it flushes at exit."""
@@ -26,3 +28,11 @@ class Messages(io.TextIOBase):
 
 def say(line: str) -> None:
     Messages().write(line.replace("\n", "\\n") + "\n")
+
+
+def progress_bar(seconds: float) -> tqdm:
+    """Only work that takes a while shows one. A log file keeps every redraw."""
+    pause = 0.2 if sys.stderr and sys.stderr.isatty() else 10
+    return tqdm(
+        None, "cleaning", round(seconds), False, Messages(), mininterval=pause, unit="s", delay=2
+    )

@@ -4,7 +4,7 @@ import dataclasses
 
 from nkf_jax.errors import InputError
 from nkf_jax.runtime import arguments
-from nkf_jax.runtime.program import Order, Program, prepare
+from nkf_jax.runtime.program import Order
 
 BOTH_FLAGS = "--ref-channel or --mic-channel"
 
@@ -21,9 +21,9 @@ class Options:
     denoise: float = 0.0
     force: bool = False
 
-    def program(self, sample_rate: int, ref_channels: int) -> Program:
+    def order(self, sample_rate: int, ref_channels: int) -> Order:
         switches = self.suppress, bool(self.denoise), self.backend, self.delay_ms is None
-        return prepare(Order(self.model, sample_rate, ref_channels, *switches))
+        return Order(self.model, sample_rate, ref_channels, *switches)
 
     def without_reference(self) -> "Options":
         if self.ref_channels:

@@ -24,8 +24,8 @@ Write = Callable[[Block], None]
 
 _FORMATS = {
     "wav": "wav rf64", "w64": "w64", "aiff": "aiff aif", "au": "au", "caf": "caf", "flac": "flac",
-    "mp3": "mp3", "opus": "opus", "ogg": "ogg oga", "adts": "aac", "ac3": "ac3",
-    "mp2": "mp2", "wv": "wv", "amr": "amr", "asf": "wma wmv", "mp4": "mp4 m4v m4a m4b", "mov": "mov",
+    "mp3": "mp3", "opus": "opus", "ogg": "ogg oga", "adts": "aac", "ac3": "ac3", "mp2": "mp2",
+    "wv": "wv", "amr": "amr", "asf": "wma wmv", "mp4": "mp4 m4v m4a m4b", "mov": "mov",
     "3gp": "3gp", "matroska": "mkv mka", "webm": "webm weba", "avi": "avi", "flv": "flv",
     "mpegts": "ts mts m2ts", "mpeg": "mpg",
 }  # fmt: skip
@@ -197,6 +197,7 @@ def _writer(
     tags = carry.tags(source)
     options = {
         "rf64": "always" if is_long or suffix == ".rf64" else "never" if track.frames else "auto",
+        "fflags": "+bitexact" if muxer == "wav" else "+autobsf",
         "write_bext": str(int("time_reference" in tags)),
         # Left to itself, FFmpeg would move everything by the encoder's delay.
         "avoid_negative_ts": "disabled" if muxer in ("mp4", "mov") else "auto",

@@ -33,6 +33,8 @@ class Sizes(NamedTuple):
     ref_channels: int
     rehearses: int
     """1 if the model is to hear a recording's opening twice."""
+    most_channels: int = 1
+    """Of the reference, that a build of this model can take apart."""
 
     @property
     def lag(self) -> int:
@@ -101,4 +103,4 @@ def hand_over(builder: Callable[[Order], Program]) -> None:
 
 def prepare(order: Order) -> Program:
     """No model takes more than two loudspeakers apart."""
-    return _builder(order._replace(ref_channels=2 if order.ref_channels == 2 else 1))
+    return _builder(order._replace(ref_channels=min(order.ref_channels, 2)))

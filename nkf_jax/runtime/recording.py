@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.errors import InputError
-from nkf_jax.files.samples import check_rate, fit_length
+from nkf_jax.files.samples import check_rate
 from nkf_jax.runtime import arguments
 from nkf_jax.runtime.arguments import ModelName, denoising_limit
-from nkf_jax.runtime.controls import least_gain
+from nkf_jax.runtime.loudspeakers import sounding
 from nkf_jax.runtime.offline.engine import Engine
-from nkf_jax.runtime.program import Order, prepare
+from nkf_jax.runtime.program import Order
 
 _BLOCK = 1 << 20
 
@@ -31,8 +31,8 @@ def cancel(
 
     Args:
         ref: What the loudspeaker played, shaped (samples,) or (samples, channels). It may be
-            longer or shorter than `mic`. `default` and `realtime` cancel two channels as two
-            loudspeakers; anything else is mixed down, with a warning.
+            longer or shorter than `mic`. `default` and `realtime` cancel two channels that
+            sound as two loudspeakers; any more are mixed down, with a warning.
         mic: What the microphone heard. Each channel is cancelled. Both signals hold floats with
             a full scale of 1, or int16 or int32, which are scaled to that.
         sample_rate: Of both signals, from 8000 to 192000 Hz.
@@ -69,14 +69,19 @@ def cancel(
         if signal.ndim == 2 and 0 < len(signal) < signal.shape[1]:
             raise InputError(arguments.shape_error(name, signal))
     played, heard = arguments.columns(ref), arguments.columns(mic)
-    switches = bool(suppress), bool(limit), backend, delay_ms is None
-    program = prepare(Order(model, sample_rate, played.shape[1], *switches))
-    if played.shape[1] > program.sizes.ref_channels:
-        warnings.warn(f"ref has {played.shape[1]} channels, and is mixed down to one", stacklevel=2)
-
-    engine = Engine(program, heard.shape[1], delay_ms, least_gain(limit))
-    blocks = []
-    for start in range(0, len(mic), _BLOCK):
-        block = heard[start : start + _BLOCK]
-        blocks.append(engine.push(fit_length(played[start : start + _BLOCK], len(block)), block))
-    return np.concatenate([*blocks, engine.finish(played[len(mic) :])]).reshape(mic.shape)
+    channels = sounding(np.array([abs(x).max(initial=0) for x in played.T]))
+    order = Order(
+        model, sample_rate, len(channels), bool(suppress), bool(limit), backend, delay_ms is None
+    )
+    engine = Engine(
+        order,
+        lambda start, stop: played[start:stop, channels],
+        len(played),
+        heard.shape[1],
+        delay_ms,
+        limit,
+    )
+    if len(channels) > engine.ref_channels:
+        warnings.warn(f"ref has sound in {len(channels)} channels, and is mixed down", stacklevel=2)
+    blocks = [engine.push(heard[start : start + _BLOCK]) for start in range(0, len(mic), _BLOCK)]
+    return np.concatenate([*blocks, engine.finish()]).reshape(mic.shape)

@@ -13,6 +13,7 @@ from nkf_jax.files.samples import Block, check_rate, with_channels
 from nkf_jax.runtime import arguments
 from nkf_jax.runtime.arguments import ModelName, denoising_limit
 from nkf_jax.runtime.controls import least_gain
+from nkf_jax.runtime.loudspeakers import Routing
 from nkf_jax.runtime.microphones import Microphones
 from nkf_jax.runtime.place_finder import PlaceFinder
 from nkf_jax.runtime.playback import Playback
@@ -25,8 +26,8 @@ Samples = Float[np.ndarray, "_samples *_channels"]
 class Stream:
     """Cancels echo chunk by chunk, in constant memory. Arguments are those of `cancel`.
 
-    With `ref_channels=2`, `default` and `realtime` cancel two loudspeakers as two echo paths.
-    Otherwise a reference of several channels is mixed down.
+    With `ref_channels` of 2 or more, `default` and `realtime` cancel two loudspeakers as two echo
+    paths, and silent channels cost nothing. Any more sound is mixed down.
 
     A chunk is an array as for `cancel`, or bytes of 16-bit little-endian PCM. A microphone chunk
     of bytes is mono, and gives bytes. A chunk that raises `ValueError` changes nothing.
@@ -96,7 +97,7 @@ class Stream:
         self._channel_shape: tuple[int, ...] | None = None
         self._warned = self._gives_bytes = False
         self._shortcut: Callable[[Any, Any], Samples | None] | None = None
-        sizes = self._program.sizes
+        sizes, self._routing = self._program.sizes, Routing(self._ref_channels)
         self._playback = Playback(sizes.sample_rate, sizes.ref_channels)
         self._finder = PlaceFinder(sizes.sample_rate, sizes.longest_delay - sizes.block)
 
@@ -165,8 +166,11 @@ class Stream:
             raise InputError(
                 f"ref_chunk has {channels} channel(s), and ref_channels is {self._ref_channels}"
             )
-        if samples and channels != taken and not self._warned:
-            warnings.warn(f"ref has {channels} channels, and is mixed down to one", stacklevel=3)
+        if samples and channels > taken == 2:
+            ref, channels = self._routing(ref), self._routing.sounding
+        if samples and channels > taken and not self._warned:
+            problem = f"ref has sound in {channels} channels, and is mixed down to {taken}"
+            warnings.warn(problem, stacklevel=3)
             self._warned = True
         return with_channels(ref, taken)
 

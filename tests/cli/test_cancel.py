@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -16,7 +17,18 @@ from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation import stress
 from nkf_jax.files.audio import read_mono
 from nkf_jax.files.samples import resample
-from tests.helpers import ROOT, finish, needs, needs_ffmpeg, run, scene, start
+from tests.helpers import (
+    ROOT,
+    finish,
+    hiss,
+    in_room,
+    needs,
+    needs_ffmpeg,
+    run,
+    scene,
+    speech,
+    start,
+)
 
 REF, ECHO, NEAR, *_ = scene(4)
 ECHO = np.pad(ECHO, (1600, 0))[: len(REF)]
@@ -164,6 +176,32 @@ def test_warnings(command):
     assert "same signal" in command(y="ref.wav")
     soundfile.write("early.wav", np.roll(MIC, -2560), 16000)
     assert "warning" not in command(y="early.wav")
+
+
+def test_each_span_that_may_keep_its_echo_is_named_with_its_times(command):
+    ref = np.concatenate([speech(number, 5) for number in range(9)])
+    time = np.arange(len(ref)) / 16000
+    soundfile.write("ref.wav", ref[time < 35], 16000)
+    soundfile.write(
+        "mic.wav", in_room(ref, 80) * ((time < 10) | (time > 22)) + hiss(len(ref)), 16000
+    )
+    log = command("--report=found.json")
+    assert re.search(r"warning: from 0:(09|10)\S+ to 0:2[12]\S+ the echo was lost", log)
+    assert re.search(r"warning: from 0:3[45]\S+ to 0:45.0 there is no reference", log)
+    spans = json.loads(Path("found.json").read_text())["spans"]
+    assert [x["state"] for x in spans] == ["cancelled", "echo lost", "cancelled", "no reference"]
+    assert all(x["delay_ms"] == 80 and x["echo_removed_db"] > 40 for x in spans[::2])
+
+
+def test_a_steady_drift_is_one_delay_and_a_drift(command):
+    ref = np.concatenate([speech(number, 5) for number in range(20)])
+    soundfile.write("ref.wav", ref, 16000)
+    soundfile.write("mic.wav", resample(in_room(ref, 15), 16000, 16000 * (1 - 400e-6)), 16000)
+    log = command()
+    assert re.fullmatch(
+        r"echo removed: [3-9]\d dB\ndelay: 15 ms, with -(39|40)\d ppm of clock drift\n",
+        log[log.index("echo") :],
+    )
 
 
 def _cut(suffix):

@@ -157,13 +157,15 @@ def test_a_picture_stays_as_it_is_and_in_step(shell, tmp_path, source, output):
 
 EXTRAS = """
 printf '1\\n00:00:01,000 --> 00:00:02,000\\nhello\\n' > s.srt
-printf ';FFMETADATA1\\ntitle=Board\\n[CHAPTER]\\nTIMEBASE=1/1\\nSTART=0\\nEND=3\\ntitle=One\\n' > m.txt
+printf ';FFMETADATA1\\ntitle=Board\\n' > m.txt
+printf '[CHAPTER]\\nTIMEBASE=1/1\\nSTART=0\\nEND=3\\ntitle=One\\n' >> m.txt
 ff -f lavfi -i testsrc=s=32x32 -frames 1 c.jpg
 """
 CALL = (
     f"-i in.wav -i in.wav -i s.srt -i m.txt {PICTURE} -map 4 -map 0 -map 1 -map 2 -map_metadata 3"
 )
-COVERED = "-i in.wav -i c.jpg -i m.txt -map 0 -map 1 -map_metadata 2 -c:v copy -disposition:v attached_pic"
+COVERED = "-i in.wav -i c.jpg -i m.txt -map 0 -map 1 -map_metadata 2 -c:v copy"
+COVERED += " -disposition:v attached_pic"
 RICH = {
     "a.mkv": f"{CALL} -c:a aac -attach c.jpg -metadata:s:t mimetype=image/jpeg",
     "a.mp4": f"{CALL} -c:s mov_text -b:a 48k -metadata:s:a:1 language=deu",

@@ -16,7 +16,7 @@ from nkf_jax.pipeline.delay.tracker import make_tracker
 from nkf_jax.runtime.controls import DelayEstimate
 from nkf_jax.runtime.offline.look_ahead import track
 from nkf_jax.runtime.program import Order, prepare
-from tests.helpers import hiss, in_room, quick_jit, scene
+from tests.helpers import hiss, in_room, quick_jit, scene, speech
 
 REF, _, NEAR, *_ = scene(24)
 BLOCK = 0.032
@@ -129,3 +129,11 @@ def test_the_step_can_be_batched():
 def test_white_noise_is_found_at_any_lag(samples):
     ref = 300 * hiss(16000, 1)
     assert estimates(ref, delayed(ref, samples)).arrival[-1] == pytest.approx(samples, abs=1)
+
+
+@pytest.mark.parametrize("milliseconds", [12, 25])
+def test_a_start_in_mid_vowel_is_not_taken_for_a_copy_of_the_microphone_for_good(milliseconds):
+    ref = np.concatenate([speech(number, 5) for number in range(22)])
+    mic = in_room(ref, milliseconds)
+    for start in range(0, 100 * 16000, 17777):
+        assert not estimates(ref[start:][:48000], mic[start:][:48000]).copy_gain[-1]

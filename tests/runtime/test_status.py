@@ -103,7 +103,19 @@ def test_the_commands_say_what_they_found(tmp_path, monkeypatch):
         soundfile.write(f"{name}.wav", signal, 16000)
 
     def report(ref, mic):
-        assert main(["cancel", f"-x{ref}.wav", f"-y{mic}.wav", "-oout.wav", "--report=r.json"]) == 0
+        assert (
+            main(
+                [
+                    "cancel",
+                    f"-x{ref}.wav",
+                    f"-y{mic}.wav",
+                    "-oout.wav",
+                    "--force",
+                    "--report=r.json",
+                ]
+            )
+            == 0
+        )
         found = json.loads((tmp_path / "r.json").read_text())
         return found["echo_found"], found["delays_ms"], found["microphone_in_reference"]
 

@@ -110,12 +110,16 @@ def _open(code: bytes) -> ctypes.CDLL:
     raise BuildError(f"cannot load the compiled code: {first_line(problem)}")
 
 
+def place_in_cache(key: object, flags: Sequence[str] = ()) -> Path | None:
+    flags = [*target_flags(), *flags]
+    return cache.entry_path((key, flags), is_portable=not any("native" in flag for flag in flags))
+
+
 def cached_library(
     key: object, source: Callable[[], str], flags: Sequence[str] = ()
 ) -> ctypes.CDLL:
     """`source` is called only if the cache has nothing for `key`."""
-    flags = [*target_flags(), *flags]
-    path = cache.entry_path((key, flags), is_portable=not any("native" in flag for flag in flags))
+    path, flags = place_in_cache(key, flags), [*target_flags(), *flags]
     with cache.building(path):
         if code := cache.read_entry(path):
             with contextlib.suppress(BuildError):

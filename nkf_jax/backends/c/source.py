@@ -3,7 +3,7 @@
 from typing import Any
 
 from nkf_jax.backends.c.constants import Tables, c_float
-from nkf_jax.backends.c.ir import Call, Node, Place
+from nkf_jax.backends.c.ir import WIDEST, Call, Node, Place
 from nkf_jax.backends.c.loops import loop_source
 from nkf_jax.backends.c.operations import Op
 from nkf_jax.backends.c.order import flag_test
@@ -53,7 +53,11 @@ def _copies(node: Node, plan: Schedule, tables: Tables) -> list[str]:
             if source.is_constant
             else plan.pointer(source, offset)
         )
-        lines.append(f"copy_run({plan.pointer(node, to)}, {start}, {step}, {count});")
+        places = f"{plan.pointer(node, to)}, {start}"
+        is_usual = (step, count) == (1, WIDEST)
+        lines.append(
+            f"copy_widest({places});" if is_usual else f"copy_run({places}, {step}, {count});"
+        )
         to += count
     return lines
 

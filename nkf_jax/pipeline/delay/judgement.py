@@ -140,7 +140,7 @@ def step(
     lingers = jnp.where(speaks, _RECENT_SECONDS, old.voice_lingers - seconds) * ~now.heard
     level = jnp.where(old.voice_level > 0, lasting.sum(), mic)
     voice_level = jnp.maximum(old.voice_level, speaks * level) * (lingers > 0)
-    is_voice = (mic < _FAR_LOUDER * voice_level) & ~now.matches
+    is_voice = mic < _FAR_LOUDER * voice_level
     # In that time the model learns that there is no echo, and may be left to itself.
     passed = jnp.where(starts, 0.0, old.passed_seconds + seconds * (searches & speaks))
 
@@ -164,4 +164,5 @@ def step(
     # The model has learned that there is no echo, and needs a moment to learn it again.
     returns = (old.phase == SEARCHING) & now.heard & (echo_level > 0)
     holds = (phase == DOUBTFUL) | returns | (searches & ~is_voice)
-    return new, holds, searches & is_voice & (passed < LOST_SECONDS)
+    # A voice can match for a moment by chance, so that only hands it to the model.
+    return new, holds, searches & is_voice & ~now.matches & (passed < LOST_SECONDS)

@@ -20,6 +20,8 @@ from nkf_jax.pipeline.delay.geometry import Geometry, row
 _PARTITIONS = 5
 _SEARCH_MEMORY, _MEMORY = 0.93, 0.99
 _CONVINCING, _PROMINENT = 6.0, 7.0
+_LASTING = 16
+"""Blocks for which a proof must hold to be remembered. One vowel can look like a copy."""
 _MISSING = 0.1
 """Of the power that one signal should cause in the other."""
 _AUDIBLE = 0.01
@@ -110,7 +112,9 @@ def step(geometry: Geometry, old: Lead, latest: Latest, echo_height: Float[Array
     state = old._replace(
         search=found,
         lag=lag,
-        proven=jnp.maximum(old.proven, 1.0 * convinced),
+        proven=jnp.where(
+            convinced | (old.proven >= _LASTING), jnp.minimum(old.proven + 1, _LASTING), 0.0
+        ),
         cross=old.cross.scale(memory) + ref * mic.conj(),
         powers=memory * old.powers + jnp.stack([ref.power(), mic.power()]),
         frames=memory * old.frames + 1,

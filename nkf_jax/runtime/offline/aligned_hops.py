@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from nkf_jax.files.samples import Signal
 from nkf_jax.runtime.controls import ESTIMATE_SIZE
+from nkf_jax.runtime.offline.reference import Reference, Rows
 from nkf_jax.runtime.program import Sizes
 
-Rows = Float[np.ndarray, "_rows _samples"]
 Estimates = Float[np.ndarray, "_blocks fields"]
 
 
@@ -19,34 +20,24 @@ class Aligned(NamedTuple):
     signals: Rows
     controls: Float[np.ndarray, "hops controls"]
     """An estimate, and its age in hops."""
-    unheard: int = 0
-    """Samples at the start that are only a rehearsal."""
+    offset: int
+    """Samples by which the reference in `signals` has been delayed."""
+    is_rehearsal: bool = False
 
 
 class FixedAlignment:
-    """A negative delay holds the microphone back."""
+    def __init__(self, reference: Reference, sizes: Sizes, delay: int) -> None:
+        self._reference, self._sizes, self._delay = reference, sizes, delay
+        self._mic, self._start = np.zeros(0, np.float32), 0
 
-    def __init__(self, sizes: Sizes, delay: int) -> None:
-        self._sizes, self._mic = sizes, np.zeros((1, 0), np.float32)
-        self._ref = np.zeros((sizes.ref_channels, max(delay, 0)), np.float32)
-        self._lead = self._to_skip = max(-delay, 0)
-
-    def push(self, signals: Rows) -> list[Aligned]:
-        return self._shift(signals[:-1], signals[-1:])
-
-    def finish(self, later_ref: Rows, padding: int) -> list[Aligned]:
-        """The rest, and `padding` samples of silence, which make it whole hops."""
-        # A delayed reference ends with the microphone's last hop.
-        self._ref = self._ref[:, : self._mic.shape[1] + padding - self._sizes.lag]
-        ref = np.pad(later_ref[:, : self._lead], ((0, 0), (0, self._lead + padding)))
-        return self._shift(ref, np.zeros((1, padding), np.float32))
-
-    def _shift(self, ref: Rows, mic: Rows) -> list[Aligned]:
-        skipped = min(self._to_skip, ref.shape[1])
-        self._to_skip -= skipped
-        ref, mic = np.hstack([self._ref, ref[:, skipped:]]), np.hstack([self._mic, mic])
-        hops = min(ref.shape[1], mic.shape[1]) // self._sizes.hop
-        count = hops * self._sizes.hop
-        self._ref, self._mic = ref[:, count:].copy(), mic[:, count:].copy()
-        controls = np.zeros((hops, ESTIMATE_SIZE + 1), np.float32)
-        return [Aligned(np.vstack([ref[:, :count], mic[:, :count]]), controls)]
+    def push(self, mic: Signal, is_last: bool = False) -> list[Aligned]:
+        """The last samples are the silence that brings out the end, in whole hops."""
+        mic, hop = np.concatenate([self._mic, mic]), self._sizes.hop
+        count = len(mic) // hop * hop
+        ref = self._reference.rows(self._start - self._delay, count)
+        if is_last:
+            # The reference ends with the microphone's last hop.
+            ref[:, count - self._sizes.lag :] = 0
+        self._mic, self._start = mic[count:].copy(), self._start + count
+        controls = np.zeros((count // hop, ESTIMATE_SIZE + 1), np.float32)
+        return [Aligned(np.vstack([ref, mic[:count]]), controls, self._delay)]

@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.runtime.controls import DelayEstimate
-from nkf_jax.runtime.offline.aligned_hops import Aligned, Estimates, Rows
+from nkf_jax.runtime.offline.aligned_hops import Aligned, Estimates
 from nkf_jax.runtime.offline.offset import block_powers
+from nkf_jax.runtime.offline.reference import Rows
 from nkf_jax.runtime.program import Sizes
 
 _SOONEST, _LATEST = 4, 45
@@ -75,6 +76,5 @@ def lead_in(first: Aligned, found_at: int, earlier_ref: Rows, sizes: Sizes) -> A
     signals = silence if silence.any() else silence[:, :0]
     if sizes.rehearses:
         signals = np.hstack([_first_echo(first, found_at, delay, sizes.block), silence])
-    return Aligned(
-        signals, first.controls[:1].repeat(signals.shape[1] // sizes.hop, axis=0), signals.shape[1]
-    )
+    controls = first.controls[:1].repeat(signals.shape[1] // sizes.hop, axis=0)
+    return Aligned(signals, controls, first.offset, is_rehearsal=True)

@@ -18,6 +18,15 @@ INLINE void copy_run(float *to, const float *from, int step, int length) {
     IN_FOURS for (; i < length; i++) to[i] = from[i * step];
 }
 
+/* A run of 16, which is most of them. With no loop, it is compiled in a fraction of the time. */
+#if LANES == 1
+#define copy_widest(to, from) copy_run(to, from, 1, WIDEST)
+#else
+#define COPY_PART(to, from, at) (at < WIDEST ? (void)store(to + at, load(from + at)) : (void)0)
+#define copy_widest(to, from) \
+    (COPY_PART(to, from, 0), COPY_PART(to, from, LANES), COPY_PART(to, from, 2 * LANES), COPY_PART(to, from, 3 * LANES))
+#endif
+
 /* Each run is a place, a step and a count. */
 static NOINLINE void gather(float *to, spaces memory, const int *runs, int count) {
     for (; count--; to += runs[2], runs += 3) copy_run(to, at(memory, runs[0]), runs[1], runs[2]);
