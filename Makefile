@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test slow platforms long agents lint install recogniser
+.PHONY: demo test outside slow platforms long agents lint install recogniser
 
 demo: $(VENV)/.demo
 	$(RUN) -m experiments.demo
 
 test: install
 	$(RUN) -m pytest -n 2 --dist loadfile --durations=8
+
+outside: install
+	$(RUN) -m pytest -n 2 -m "outside and not (slow or platform)" --durations=8
 
 slow: install
 	$(RUN) -m pytest -n 2 -m slow --durations=8
@@ -17,9 +20,9 @@ slow: install
 platforms: install
 	$(RUN) -m pytest -n 2 --dist loadfile -m platform --durations=8
 
-# Both of those, which keeps two cores busy to the end.
+# All three of those, which keeps two cores busy to the end.
 long: install
-	$(RUN) -m pytest -n 2 --dist loadfile -m "slow or platform" --durations=8
+	$(RUN) -m pytest -n 2 --dist loadfile -m "outside or slow or platform" --durations=8
 
 agents: $(VENV)/agents/.all
 	$(VENV)/agents/bin/python -m pytest -o addopts= --noconftest tests/integrations --durations=8

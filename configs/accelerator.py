@@ -1,28 +1,26 @@
-"""From random weights, with a batch sized for a GPU or a TPU host: all bins of 64 scenes.
+"""The model of configs/default.py, with batches sized for a GPU or a TPU host.
 
-    python -m experiments.train --config configs/accelerator.py \
-        --config.data.speech=data/LibriSpeech/train-clean-100
+    python -m experiments.train --config configs/accelerator.py --config.data.root=data
 
-Not run on an accelerator, so its time and score are unknown. The stored filter states take
-about 6 GB, shared among the devices; their number must divide 64.
+It takes all bins of 64 scenes in each step. It has not been run on an accelerator, so its time and
+score are unknown.
 """
 
 from ml_collections import ConfigDict
 
-from nkf_jax.training.recipes import default_2
+from nkf_jax.training.recipes import default
 
 
 def get_config() -> ConfigDict:
-    config = default_2.get_config()
-    config.steps = config.optimizer.decay_steps = 40000
-    config.curriculum.update(
-        start=(0,),
-        seconds=(4.0,),
-        scenes=(64,),
-        bins=(0,),
-        loss_power=(0.3,),
-        headset_share=(0.15,),
-    )
-    # A process makes some 30 scenes a second, and they must keep ahead of the devices.
-    config.data.update(reuse=32, pool=32, workers=4)
+    config = default.get_config()
+    config.steps = 30000
+    # A process makes some 15 scenes a second, and they must keep ahead of the devices.
+    config.data.update(reuse=32, pool=32, workers=8, cache_megabytes=8000.0)
+    for section in (config, *config.phase.values()):
+        stages = len(section.curriculum.start)
+        section.curriculum.scenes = (64,) * stages
+        if "bins" in section.curriculum:
+            section.curriculum.bins = (0,) * stages
+    for name in ("noise", "isolate"):
+        config.phase[name].data.update(reuse=16, pool=6)
     return config

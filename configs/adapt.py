@@ -1,7 +1,7 @@
 """Fine-tunes a model on one device's recordings, and exports it as C.
 
     python -m experiments.adapt --config configs/adapt.py --config.data.recorded.folder=RECORDINGS \
-        --config.data.speech=data/LibriSpeech/train-clean-100
+        --config.data.root=data
 
 Write `configs/adapt.py:realtime` for another model, by its name or path. About 10 minutes on one
 core; docs/research.md has the result.
@@ -12,16 +12,19 @@ from ml_collections import ConfigDict
 import nkf_jax
 from nkf_jax.training.recipes import default, meta_af, paper, realtime
 
+_UNTRAINED = {"masking_threshold": 0.0, "lenience": 0.0, "contrast_db": 0.0}
+"""Rules of the earlier generations, which a network would learn to undo."""
+
 
 def get_config(model: str = "default") -> ConfigDict:
     settings = nkf_jax.load(model).config
     learned = realtime if settings["hop"] < 160 else default
     recipes = {"learned_kalman": learned, "meta_af": meta_af}
     config = recipes.get(settings["filter"], paper).get_config()
-    # What training leaves out goes back to the recipe's value, and returns in the weights.
-    untrained = {key: config.model[key] for key in config.after_training}
+    # What training leaves out returns in the weights.
+    untrained = {key: x for key, x in _UNTRAINED.items() if settings.get(key, x) != x}
     config.after_training = {key: settings[key] for key in untrained}
-    config.model = settings | untrained
+    config.model, config.phases = settings | untrained, ()
     config.update(
         init_from=model, init_strict=True, backend="auto", steps=640, checkpoint_every=320
     )

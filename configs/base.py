@@ -139,72 +139,185 @@ def live_scenes() -> dict[str, Any]:
     return data | {"voices": "", "voices_share": 0.3, "reuse": 10, "pool": 24, "live": live}
 
 
-def everyday_scenes() -> dict[str, Any]:
-    """`data`, for live calls with muted, doubled and overdriven loudspeakers, quiet interruptions,
-    and noises at the near end."""
+def call_scenes() -> dict[str, Any]:
+    """`data`, for live calls with muted, doubled and overdriven loudspeakers, short and quiet
+    interruptions, music, and noises at the near end."""
     data = live_scenes()
-    data["device"].update(share=0.7, sounds="")
+    data["device"].update(share=0.72, sounds="")
     data["device"]["chance"].update(
-        quiet_interruption=0.18,
-        bass_music=0.03,
+        quiet_interruption=0.14,
+        bass_music=0.07,
         headphones_go_in=0.07,
-        short_words=0.05,
+        short_words=0.2,
         bass_saturation=0.04,
         linear_near_music=0.5,
         loudspeaker_muted=0.02,
         second_loudspeaker=0.05,
         near_sounds=0.08,
+        opening_clicks=0.15,
+        recorded_music=0.6,
+        no_echo=0.1,
+        near_talker=0.78,
+        movement=0.42,
+        mute=0.06,
     )
     data["linear"]["path_change"] = 0.4
-    return data | {"voices_share": 0.2}
+    return data | {"voices_share": 0.2, "reuse": 7}
 
 
-def call_scenes() -> dict[str, Any]:
-    """`data`, for everyday calls whose microphone may click as it opens."""
-    data = everyday_scenes()
-    data["device"]["chance"].update(opening_clicks=0.15, bass_music=0.04, no_echo=0.1)
-    data["linear"]["path_change"] = 0.3
-    return data | {"reuse": 7}
-
-
-def noisy_scenes(canceller: str) -> dict[str, Any]:
-    """`data`, for a denoiser: a voice in noise, of which `canceller` has removed any echo."""
-    noisy = {
-        "echo_share": 0.45,
-        "least_range_db": 38.0,
-        "snr_db": (-2.0, 24.0),
-        "quiet_snr_db": (24.0, 60.0),
-        "room_samples": 6000,
-        "kinds": {
-            "steady": 1.0,
-            "ambience": 1.6,
-            "sounds": 6.0,
-            "babble": 1.3,
-            "fan": 0.6,
-            "hum": 0.3,
-            "traffic": 0.9,
-            "clicks": 0.7,
-            "handling": 0.7,
-        },
-        "chance": {
-            "only_echo": 0.2,
-            "only_noise": 0.02,
-            "quiet_room": 0.17,
-            "speed": 0.4,
-            "voice_colour": 0.1,
-            "voice_pauses": 0.35,
-            "voice_level_step": 0.12,
-            "distant_voice": 0.25,
-            "distant_noise": 0.25,
-            "noise_pauses": 0.1,
-            "close_source": 0.7,
-            "narrow_band": 0.12,
-            "gain_control": 0.06,
-            "gate": 0.03,
-            "late_microphone": 0.05,
-        },
+def noisy_scenes(echo_share: float, **chance: float) -> dict[str, Any]:
+    """`data.noisy`: a voice in noise, and in that share of the scenes an echo too."""
+    kinds = {
+        "steady": 1.0,
+        "ambience": 1.6,
+        "sounds": 7.0,
+        "babble": 1.2,
+        "fan": 0.6,
+        "hum": 0.3,
+        "traffic": 0.9,
+        "clicks": 0.7,
+        "handling": 0.7,
     }
-    sharing = {"voices_share": 0.15, "reuse": 4, "pool": 12}
-    data = everyday_scenes() | sharing | {"canceller": canceller, "noisy": noisy}
-    del data["low_bin_bias"]
-    return data
+    usual = {
+        "only_echo": 0.2,
+        "only_noise": 0.02,
+        "quiet_room": 0.25,
+        "speed": 0.4,
+        "voice_colour": 0.1,
+        "voice_pauses": 0.35,
+        "voice_level_step": 0.1,
+        "distant_voice": 0.25,
+        "distant_noise": 0.25,
+        "noise_pauses": 0.1,
+        "close_source": 0.7,
+        "narrow_band": 0.1,
+        "gain_control": 0.06,
+        "gate": 0.03,
+        "late_microphone": 0.05,
+        "high_voice": 0.07,
+        "soft_answer": 0.1,
+        "clean_hum": 0.04,
+    }
+    return {
+        "echo_share": echo_share,
+        "least_range_db": 38.0,
+        "snr_db": (-1.0, 23.0),
+        "quiet_snr_db": (23.0, 55.0),
+        "room_samples": 6000,
+        "kinds": kinds,
+        "chance": usual | chance,
+    }
+
+
+def _one_stage(seconds: float, scenes: int) -> dict[str, tuple]:
+    return {"start": (0,), "seconds": (seconds,), "scenes": (scenes,), "loss_power": (0.5,)}
+
+
+def settling(share: float, seconds: float, bins: int, learning_rate: float) -> dict[str, Any]:
+    """The phase in which the canceller meets the real tracker, and its learning rate runs out."""
+    stage = {"bins": (bins,), "loss_power": (0.3,), "headset_share": (0.07,)}
+    return {
+        "share": share,
+        "data": {"live": {"tracked": 0.4}, "stereo": {"start": 0}},
+        "curriculum": _one_stage(seconds, 8) | stage,
+        "optimizer": {"learning_rate": learning_rate, "warmup_steps": 20, "final_share": 0.02},
+    }
+
+
+def detecting(share: float, seconds: float) -> dict[str, Any]:
+    """The phase that trains the voice detector, which judges once in so many seconds."""
+    noisy = noisy_scenes(
+        0.6,
+        only_echo=0.4,
+        only_noise=0.3,
+        voice_pauses=0.7,
+        short_words=0.1,
+        faint_talker=0.35,
+        noise_pauses=0.25,
+        noise_sets_in=0.3,
+        music=0.03,
+        high_voice=0.03,
+    )
+    return {
+        "task": "voice",
+        "share": share,
+        "backend": "jax",
+        "model": {"bands": 24, "hidden": 48, "seconds": seconds},
+        "data": {"noisy": noisy, "live": {"tracked": 0.5}, "reuse": 16, "pool": 100},
+        "curriculum": _one_stage(8.0, 32),
+        "loss": {"name": "detection"},
+        "optimizer": {
+            "learning_rate": 0.006,
+            "warmup_steps": 20,
+            "final_share": 0.02,
+            "clip_norm": 1.0,
+            "weight_decay": 0.1,
+            "updates_per_step": 2,
+            "average_steps": 100,
+        },
+        "validation": {"scenes": 128},
+    }
+
+
+def denoising(share: float, sizes: dict[str, int], loss: dict[str, Any]) -> dict[str, Any]:
+    """The phase that trains the denoiser."""
+    return {
+        "task": "noise",
+        "share": share,
+        "backend": "jax",
+        "log_every": 50,
+        "checkpoint_every": 250,
+        "model": sizes | {"highest_pitch": 1200.0, "regain_db": 12.0, "follows_talker": True},
+        "data": {"noisy": noisy_scenes(0.5), "live": {"tracked": 0.5}, "reuse": 4, "pool": 12},
+        "curriculum": _one_stage(6.4, 16),
+        "loss": {
+            "name": "denoising",
+            "suppressed_weight": 0.1,
+            # Lost voice costs more than noise that is left.
+            "noise_weight": 0.75,
+            # With no voice to hide it, leftover echo is what is heard.
+            "lone_noise_weight": 1.5,
+            "scene_power": 0.5,
+            "voice_weight": 0.02,
+        }
+        | loss,
+        "optimizer": {
+            "learning_rate": 0.005,
+            "warmup_steps": 20,
+            "final_share": 0.01,
+            "weight_decay": 0.03,
+            "updates_per_step": 5,
+            "average_steps": 40,
+        },
+        "validation": {"every": 500, "scenes": 48, "seconds": 6.4},
+    }
+
+
+def isolating(share: float, denoiser: dict[str, Any]) -> dict[str, Any]:
+    """The phase that makes an isolator of the denoiser, in scenes that have long pauses."""
+    noisy = noisy_scenes(
+        0.3,
+        only_echo=0.08,
+        only_noise=0.08,
+        close_talker=1.0,
+        talker_moves=0.3,
+        long_turns=0.85,
+        other_talkers=0.75,
+        others_pause=0.4,
+        television=0.35,
+        voice_pauses=0.1,
+        voice_level_step=0.0,
+        distant_voice=0.0,
+        soft_answer=0.0,
+        high_voice=0.03,
+        close_source=0.0,
+    )
+    return denoiser | {
+        "task": "isolation",
+        "share": share,
+        "data": denoiser["data"] | {"noisy": noisy, "reuse": 4, "pool": 10},
+        "curriculum": _one_stage(16.0, 8),
+        "loss": denoiser["loss"] | {"noise_weight": 1.0, "voice_weight": 0.05},
+        "optimizer": denoiser["optimizer"] | {"updates_per_step": 10, "learning_rate": 0.004},
+        "validation": {"every": 250, "scenes": 24, "seconds": 16.0},
+    }

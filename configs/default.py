@@ -1,12 +1,9 @@
-"""The third generation. It starts from `default-2`; default_bass.py and default_final.py follow.
+"""`default`, from random weights to the shipped file.
 
-    python -m experiments.train --config configs/default.py \
-        --config.data.speech=SPEECH --config.data.voices=VOICES \
-        --config.data.device.measured_rooms=ROOMS --config.data.device.sounds=SOUNDS \
-        --config.data.device.noise=NOISE --config.data.device.music=MUSIC
+    nkf-jax download corpora -o data
+    python -m experiments.train --config configs/default.py --config.data.root=data
 
-About 70 minutes on one core. All folders but the first are optional; docs/model-card.md says what
-the shipped weights used, and their validation ERLE.
+docs/model-card.md has its time on one core, and its validation curve.
 """
 
 from ml_collections import ConfigDict
@@ -15,11 +12,10 @@ from nkf_jax.training.recipes import base
 
 
 def get_config() -> ConfigDict:
+    sizes = {"bands": 96, "group": 4, "hidden": 32, "spectrum_hidden": 96}
+    denoiser = base.denoising(0.3, sizes, {"floor": 1e-05})
     return base.training(
-        steps=5000,
-        init_from="default-2",
-        # So that an override of the sizes still trains.
-        init_strict=False,
+        steps=13000,
         model={
             "filter": "learned_kalman",
             "window": 1024,
@@ -35,28 +31,22 @@ def get_config() -> ConfigDict:
             "band_hidden": 32,
             "spectrum_hidden": 64,
         },
-        after_training={
-            "masking_threshold": 0.3,
-            "lenience": 0.38,
-            "contrast_db": 3.0,
-            "floor_lift": 1.3,
-            "mute_depth": 2e-3,
-        },
-        data=base.call_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 0, "every": 5}},
+        data=base.call_scenes() | {"low_bin_bias": 1.7, "stereo": {"start": 1500, "every": 6}},
+        # Short scenes teach convergence, but a call is mostly what follows it.
         curriculum={
-            "start": (0, 4200),
-            "seconds": (8.0, 12.0),
-            "scenes": (12, 12),
-            "bins": (128, 128),
-            "loss_power": (0.3, 0.3),
-            "headset_share": (0.07, 0.1),
+            "start": (0, 0.08, 0.35),
+            "seconds": (2.048, 4.096, 8.192),
+            "scenes": (8, 8, 8),
+            "bins": (128, 128, 128),
+            "loss_power": (0.3, 0.3, 0.3),
+            "headset_share": (0.02, 0.05, 0.07),
         },
         loss={
             "name": "suppression",
             "segment_frames": 4,
             "floor": 1e-06,
             "compression": 0.3,
-            "echo_weight": 2.0,
+            "echo_weight": 1.6,
             "lone_echo_weight": 8.0,
             "filtered_weight": 0.1,
             "suppressed_weight": 0.3,
@@ -64,17 +54,23 @@ def get_config() -> ConfigDict:
         },
         optimizer={
             "name": "muon",
-            "learning_rate": 0.0022,
-            "warmup_steps": 30,
-            "decay_steps": 5000,
-            "final_share": 0.01,
+            "learning_rate": 0.0045,
+            "warmup_steps": 100,
+            "final_share": 0.2,
             "clip_norm": 0.1,
             "state_gradient_limit": 0.0,
             # With less decay, the weights wander until the recurrences saturate.
-            "weight_decay": 0.04,
+            "weight_decay": 0.045,
             "updates_per_step": 4,
-            "average_steps": 250,
+            "average_steps": 300,
         },
         # A few scenes rule the validation loss, which then tells little of two late checkpoints.
         validation={"every": 1000, "scenes": 32, "seconds": 8.0, "headset": False, "keeps": "last"},
+        phases=("settle", "voice", "noise", "isolate"),
+        phase={
+            "settle": base.settling(0.2, seconds=8.192, bins=128, learning_rate=0.0009),
+            "voice": base.detecting(0.4, seconds=0.032),
+            "noise": denoiser,
+            "isolate": base.isolating(0.1, denoiser),
+        },
     )

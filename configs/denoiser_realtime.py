@@ -1,60 +1,17 @@
-"""The denoiser that follows `realtime`, with the recipe of the shipped weights.
+"""The phase `noise` of configs/realtime.py alone: a denoiser behind `data.canceller`.
 
-    python -m experiments.train --config configs/denoiser_realtime.py
+    python -m experiments.train --config configs/denoiser_realtime.py --config.data.root=data
 
-It takes the data flags of configs/default.py. About 25 minutes on one core. The run's weights hold
-the canceller too: give them as `model`, with `denoise=True`.
+The run's weights hold the canceller too: give them as `model`, with `denoise=True`.
 """
 
 from ml_collections import ConfigDict
 
-from nkf_jax.training.recipes import base
+from nkf_jax.training.phases import phase_config
+from nkf_jax.training.recipes import realtime
 
 
 def get_config() -> ConfigDict:
-    return base.training(
-        task="noise",
-        steps=600,
-        backend="jax",
-        checkpoint_every=300,
-        log_every=50,
-        model={
-            "window": 320,
-            "hop": 80,
-            "bins": 160,
-            "bands": 48,
-            "group": 3,
-            "hidden": 24,
-            "spectrum_hidden": 64,
-        },
-        data=base.noisy_scenes("realtime"),
-        curriculum={
-            "start": (0,),
-            "seconds": (6.4,),
-            "scenes": (16,),
-            "loss_power": (0.5,),
-        },
-        loss={
-            "name": "denoising",
-            "segment_frames": 12,
-            "floor": 3e-06,
-            "compression": 0.3,
-            # Lost voice costs more than noise that is left.
-            "noise_weight": 0.75,
-            "lone_noise_weight": 0.75,
-            "suppressed_weight": 0.1,
-        },
-        optimizer={
-            "name": "muon",
-            "learning_rate": 0.005,
-            "warmup_steps": 20,
-            "decay_steps": 600,
-            "final_share": 0.02,
-            "clip_norm": 0.1,
-            "state_gradient_limit": 0.0,
-            "weight_decay": 0.03,
-            "updates_per_step": 8,
-            "average_steps": 40,
-        },
-        validation={"every": 300, "scenes": 32, "seconds": 6.4, "keeps": "last"},
-    )
+    config = phase_config(realtime.get_config(), "noise")
+    config.data.canceller = "realtime"
+    return config

@@ -103,6 +103,10 @@ class Loudspeaker(io.AudioOutput):
         self.room.paused = False
 
 
+async def spoken(turn: Turn) -> Frames:
+    yield as_frame(pcm(turn.reply))
+
+
 async def converse(
     room: Room,
     turns: Sequence[Turn],
@@ -118,12 +122,9 @@ async def converse(
     )
     loudspeaker = Loudspeaker(room)
     session.input.audio, session.output.audio = Microphone(microphone(room, canceller)), loudspeaker
-    await session.start(Agent(instructions=""), record=False)
     if canceller:
-        canceller.attach(session)  # <- 3. after the session has started
-
-    async def spoken(turn: Turn) -> Frames:
-        yield as_frame(pcm(turn.reply))
+        canceller.attach(session)  # <- 3. tell it what the agent says
+    await session.start(Agent(instructions=""), record=False)
 
     stops = []
     for turn in turns:

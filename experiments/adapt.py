@@ -9,7 +9,7 @@ from experiments.launch import launch
 from nkf_jax.errors import InputError
 from nkf_jax.exports.formats import Wanted, export
 from nkf_jax.files.samples import check_rate
-from nkf_jax.training.loop import train
+from nkf_jax.training.phases import train
 
 
 def adapt(config: ConfigDict, workdir: Path) -> None:

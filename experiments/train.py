@@ -1,7 +1,7 @@
 """python -m experiments.train --config configs/paper.py [--workdir DIR] [--config.key=value]"""
 
 from experiments.launch import launch
-from nkf_jax.training.loop import train
+from nkf_jax.training.phases import train
 
 if __name__ == "__main__":
     launch(train)

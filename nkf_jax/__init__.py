@@ -56,7 +56,7 @@ def train(
     Raises:
         ValueError: For a bad config, or a workdir that holds a different one.
     """
-    from nkf_jax.training import loop
+    from nkf_jax.training import phases
     from nkf_jax.training.recipes import as_config
 
-    loop.train(as_config(config), Path(workdir), scenes)
+    phases.train(as_config(config), Path(workdir), scenes)

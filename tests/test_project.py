@@ -32,11 +32,18 @@ def test_the_public_names():
         "train",
     ]
     options = ["sample_rate", "model", "delay", "suppress", "backend"]
-    assert list(inspect.signature(nkf_jax.cancel).parameters) == ["ref", "mic", *options, "denoise"]
+    assert list(inspect.signature(nkf_jax.cancel).parameters) == [
+        "ref",
+        "mic",
+        *options,
+        "denoise",
+        "isolate",
+    ]
     assert list(inspect.signature(nkf_jax.Stream).parameters) == [
         *options,
         "ref_channels",
         "denoise",
+        "isolate",
     ]
     public = {name for name in dir(nkf_jax.Stream) if not name.startswith("_")}
     assert public == {

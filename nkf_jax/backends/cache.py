@@ -54,8 +54,8 @@ def _machine() -> str:
 
 @functools.cache
 def package_digest() -> str:
-    """Changes with this package's code or denoisers."""
-    patterns = "*.py", "*.c", "*.h", "denoiser*.npz"
+    """Changes with this package's code, or the weights that lend their parts to others."""
+    patterns = "*.py", "*.c", "*.h", "default.npz", "realtime.npz"
     paths = sorted(x for pattern in patterns for x in Path(__file__).parents[1].rglob(pattern))
     return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()
 

@@ -8,7 +8,7 @@ from nkf_jax.backends.cache import package_digest
 from nkf_jax.backends.jobs import Request, identity, tracker_for
 from nkf_jax.errors import BuildError
 from nkf_jax.runtime.native import NativeLive
-from nkf_jax.runtime.program import Order, Program
+from nkf_jax.runtime.program import Order, Program, Sizes, Unit
 from nkf_jax.weights.find import find_model
 
 
@@ -33,3 +33,13 @@ def _program(request: Request, backend: str, tracks: bool) -> Program:
 def make_program(order: Order) -> Program:
     """Everything is compiled before this returns."""
     return _program(Request(find_model(order.model), *order[1:5]), order.backend, order.tracks)
+
+
+@functools.cache
+def make_tracker(sizes: Sizes) -> Unit:
+    try:
+        return native_unit(sizes)
+    except BuildError:
+        from nkf_jax.backends.jax.runner import jax_unit
+
+        return jax_unit(sizes)

@@ -12,7 +12,7 @@ class Request(NamedTuple):
     sample_rate: int
     ref_channels: int = 1
     suppress: bool = True
-    denoises: bool = False
+    denoiser: str = ""
 
 
 Job = Request | Sizes

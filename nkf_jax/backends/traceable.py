@@ -16,6 +16,7 @@ from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.pipeline.delay.geometry import make_geometry
 from nkf_jax.pipeline.units import Input, clean_unit, track_unit
 from nkf_jax.runtime.controls import CONTROLS
+from nkf_jax.runtime.parts import DETECTOR
 from nkf_jax.runtime.program import Sizes
 from nkf_jax.weights.load import open_model
 
@@ -46,7 +47,7 @@ def traceable(job: Job) -> Traceable:
         step = functools.partial(tracker.step, {})
         return Traceable(job, tracker.init, step, _given(job.ref_channels + 1, job.block, 0))
 
-    config, params, _ = open_model(job.file, job.denoises)
+    config, params, _ = open_model(job.file, job.denoiser, DETECTOR)
     layout = make_layout(config, job.sample_rate, job.ref_channels)._replace(over_bins=in_lanes)
     geometry, cleaner = make_geometry(layout), clean_unit(config, layout, job.suppress)
     sizes = Sizes(

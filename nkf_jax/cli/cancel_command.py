@@ -127,7 +127,7 @@ def clean_recording(
         channels, likeness, done = sounding(spool.peaks), Likeness(), 0
         engine = Engine(
             options.order(rate, len(channels)), lambda *span: spool.read(*span)[:, channels],
-            spool.length, len(mic.channels), options.delay_ms, options.denoise,
+            spool.length, len(mic.channels), options.delay_ms, options.denoising.limit_db,
         )  # fmt: skip
         progress = stack.enter_context(progress_bar(mic.track.frames / rate))
         for heard in _picked(mic_path, mic.track.blocks, mic.channels):

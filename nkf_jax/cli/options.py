@@ -4,6 +4,7 @@ import dataclasses
 
 from nkf_jax.errors import InputError
 from nkf_jax.runtime import arguments
+from nkf_jax.runtime.arguments import Denoising
 from nkf_jax.runtime.program import Order
 
 BOTH_FLAGS = "--ref-channel or --mic-channel"
@@ -18,11 +19,11 @@ class Options:
     mic_channels: tuple[int, ...] = ()
     """Counted from 1. Empty means all."""
     backend: str = "auto"
-    denoise: float = 0.0
+    denoising: Denoising = Denoising()  # noqa: RUF009
     force: bool = False
 
     def order(self, sample_rate: int, ref_channels: int) -> Order:
-        switches = self.suppress, bool(self.denoise), self.backend, self.delay_ms is None
+        switches = self.suppress, self.denoising.part, self.backend, self.delay_ms is None
         return Order(self.model, sample_rate, ref_channels, *switches)
 
     def without_reference(self) -> "Options":

@@ -22,7 +22,7 @@ from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.samples import check_rate
 from nkf_jax.files.storage import write_text
 from nkf_jax.runtime import arguments
-from nkf_jax.runtime.arguments import BACKENDS, USUAL_LIMIT_DB, denoising_limit
+from nkf_jax.runtime.arguments import BACKENDS, USUAL_LIMIT_DB, check_denoising
 from nkf_jax.weights.find import NAMES
 
 
@@ -70,6 +70,11 @@ def _add_model(parser: argparse.ArgumentParser, action: str = "store") -> None:
         default=False,
         metavar="DB",
         help=f"remove noise too, by at most so many decibels; default: {USUAL_LIMIT_DB:g}",
+    )
+    parser.add_argument(
+        "--isolate",
+        action="store_true",
+        help="keep only the person close to the microphone: remove noise and other voices",
     )
 
 
@@ -142,10 +147,10 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--machine", help="for wheel: x86_64 or aarch64; default: this one's")
     _add_model(export, "append")
 
-    download = command("download", "download and unpack a LibriSpeech fold", _download)
-    download.add_argument("fold", help="such as dev-clean or train-clean-100")
+    download = command("download", "download data for training and testing", _download)
+    download.add_argument("fold", help="corpora, or a LibriSpeech fold such as dev-clean")
     download.add_argument("-o", "--output", type=Path, default=Path("data"), help="default: data")
-    download.add_argument("--mirror", help="a URL under which the archives and md5sum.txt are")
+    download.add_argument("--mirror", help="a URL that has copies: see docs/training.md")
     return parser
 
 
@@ -158,7 +163,7 @@ def _options(args: argparse.Namespace, look_ahead: bool) -> Options:
         args.ref_channel,
         args.mic_channel,
         args.backend,
-        denoising_limit(args.denoise, "--denoise"),
+        check_denoising(args.denoise, args.isolate, "--"),
         getattr(args, "force", False),
     )
 
@@ -167,7 +172,7 @@ def _cancel(args: argparse.Namespace) -> None:
     options = _options(args, look_ahead=True)
     if str(args.output) == "-":
         raise InputError("-o: give a file; nkf-jax stream writes to standard output")
-    is_whole = args.mic and (args.ref or options.denoise)
+    is_whole = args.mic and (args.ref or options.denoising.part)
     if (args.ref or args.mic) if args.folder else not is_whole:
         raise InputError("give both -x and -y, or -y and --denoise, or else --folder")
     if args.report and (args.report.suffix != ".json" or not args.report.parent.is_dir()):
@@ -191,7 +196,7 @@ def _cancel(args: argparse.Namespace) -> None:
 
 def _stream(args: argparse.Namespace) -> None:
     rate = check_rate(args.sample_rate, "--sample-rate")
-    if args.channels < (1 if args.denoise else 2):
+    if args.channels < (1 if args.denoise or args.isolate else 2):
         raise InputError("--channels must be 2 or more, for both signals, or 1 with --denoise")
     if not (sys.stdin and sys.stdout) or sys.stdin.isatty() or sys.stdout.isatty():
         raise InputError("stream reads and writes raw PCM: connect pipes or files to both ends")
@@ -211,7 +216,7 @@ def _export(args: argparse.Namespace) -> None:
         [check_rate(rate, "--sample-rate") for rate in args.sample_rate],
         args.ref_channels,
         args.suppress,
-        denoising_limit(args.denoise, "--denoise"),
+        check_denoising(args.denoise, args.isolate, "--"),
         args.prefix,
         args.machine,
     )
@@ -219,9 +224,12 @@ def _export(args: argparse.Namespace) -> None:
 
 
 def _download(args: argparse.Namespace) -> None:
-    from nkf_jax.data.download import download_librispeech
+    from nkf_jax.data import download, lay_out, manifest
 
-    print(download_librispeech(args.fold, args.output, args.mirror))
+    if args.fold == "corpora":
+        print(lay_out.lay_out(args.output, args.mirror, manifest.entries()))
+    else:
+        print(download.download_librispeech(args.fold, args.output, args.mirror))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,7 +11,6 @@ from nkf_jax.cli.options import Options, choose_channels
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import Block, quantise, with_channels
 from nkf_jax.runtime import arguments
-from nkf_jax.runtime.controls import least_gain
 from nkf_jax.runtime.findings import Findings
 from nkf_jax.runtime.loudspeakers import Routing
 from nkf_jax.runtime.microphones import Microphones
@@ -39,7 +38,7 @@ def clean_pipe(
         refs = choose_channels(name, channels, wants_ref, options.mic_channels)
     mics = choose_channels(name, channels, options.mic_channels, wants_ref)
     program = prepare(options.order(sample_rate, len(refs)))
-    live = Microphones(program, len(mics), options.delay_ms, least_gain(options.denoise))
+    live = Microphones(program, len(mics), options.delay_ms, options.denoising)
     taken, routing, mixed = program.sizes.ref_channels, Routing(len(refs)), list[str]()
 
     def write(block: Block) -> None:

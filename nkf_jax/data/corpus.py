@@ -5,6 +5,7 @@ import math
 import os
 import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,24 @@ from nkf_jax.errors import InputError
 from nkf_jax.files import audio
 from nkf_jax.files.folders import find_audio
 from nkf_jax.files.samples import Signal
+
+_BLOCK = 400
+
+
+def _speaker(path: Path) -> str:
+    """LibriSpeech names start with the speaker. Any other file counts as a speaker itself."""
+    match = re.fullmatch(r"(\d+)-\d+-\d+", path.stem)
+    return match[1] if match else f"{path.parent.name}/{path.stem}"
+
+
+def dynamic_range_db(signal: Signal) -> float:
+    """Its loud moments over its pauses. Digital silence between joined files is no pause."""
+    changes = np.diff(signal[: (len(signal) - 1) // _BLOCK * _BLOCK + 1]).reshape(-1, _BLOCK)
+    powers = np.square(changes).mean(axis=1)
+    if not powers.any():
+        return 0.0
+    quiet, loud = np.percentile(powers[powers > 0], [4, 95])
+    return float(10 * np.log10(loud / quiet))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,10 +57,12 @@ class Corpus:
             missing -= len(pieces[-1])
         return np.concatenate(pieces)[:samples]
 
-    def split(self, validation_share: float) -> tuple["Corpus", "Corpus"]:
+    def split(
+        self, validation_share: float, speaker: Callable[[Path], str] = _speaker
+    ) -> tuple["Corpus", "Corpus"]:
         """Training and validation parts, which share no speaker."""
         speakers = sorted(
-            {_speaker(path) for path in self.files},
+            {speaker(path) for path in self.files},
             key=lambda name: (zlib.crc32(os.fsencode(name)), name),
         )
         if len(speakers) < 2:
@@ -52,15 +73,9 @@ class Corpus:
         count = min(max(math.ceil(validation_share * len(speakers)), 1), len(speakers) - 1)
         held = set(speakers[:count])
         return (
-            Corpus(tuple(path for path in self.files if _speaker(path) not in held)),
-            Corpus(tuple(path for path in self.files if _speaker(path) in held)),
+            Corpus(tuple(path for path in self.files if speaker(path) not in held)),
+            Corpus(tuple(path for path in self.files if speaker(path) in held)),
         )
-
-
-def _speaker(path: Path) -> str:
-    """LibriSpeech names start with the speaker. Any other file counts as a speaker itself."""
-    match = re.fullmatch(r"(\d+)-\d+-\d+", path.stem)
-    return match[1] if match else f"{path.parent.name}/{path.stem}"
 
 
 def speech_source(folder: str) -> Source:

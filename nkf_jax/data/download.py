@@ -19,7 +19,7 @@ FOLDS = (
 def download_librispeech(fold: str, folder: Path, mirror: str | None = None) -> Path:
     """Returns `folder/LibriSpeech/fold`, which appears only once it is complete."""
     if fold not in FOLDS:
-        raise InputError(f"unknown fold {fold!r}: give one of {', '.join(FOLDS)}")
+        raise InputError(f"unknown fold {fold!r}: give corpora, or one of {', '.join(FOLDS)}")
     if (target := folder / "LibriSpeech" / fold).exists():
         return target
     pooch.get_logger().setLevel("WARNING")

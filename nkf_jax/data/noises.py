@@ -33,6 +33,15 @@ def hum(rng: np.random.Generator, samples: int) -> Signal:
     return cycle[(turns % 1 * len(cycle)).astype(int)]
 
 
+def buzz(rng: np.random.Generator, samples: int) -> Signal:
+    """A hum that is steady, rich and clean, at the pitch of a voice."""
+    pitch = rng.choice([100, 120, np.exp(rng.uniform(np.log(45), np.log(400)))], p=[0.2, 0.2, 0.6])
+    harmonics = np.arange(1, int(0.47 * SCENE_RATE / pitch))[: rng.integers(3, 50)]
+    levels = rng.random(len(harmonics)) ** rng.uniform(0.3, 2) * harmonics ** -rng.uniform(0, 1.3)
+    cycle = np.fft.irfft(np.r_[0, levels * np.exp(2j * np.pi * rng.random(len(levels)))], 65536)
+    return cycle[(np.arange(samples) * pitch / SCENE_RATE % 1 * len(cycle)).astype(int)]
+
+
 def fan(rng: np.random.Generator, samples: int) -> Signal:
     air, blades = coloured_noise(rng, samples), hum(rng, samples)
     beat = np.sin(2 * np.pi * rng.uniform(3, 40) / SCENE_RATE * np.arange(samples))

@@ -3,32 +3,23 @@
 import numpy as np
 from ml_collections import ConfigDict
 
-from nkf_jax.data import effects, noises
-from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
+from nkf_jax.data import effects, noises, talkers
+from nkf_jax.data.corpus import dynamic_range_db
+from nkf_jax.data.scenes import Scene, activity, convolve, decibels, make_scene
 from nkf_jax.data.simulator import Draw, Sources, played_and_heard
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
-from nkf_jax.data.synthetic import coloured_noise
+from nkf_jax.data.synthetic import coloured_noise, music_like
 from nkf_jax.dsp.signals import rms
 from nkf_jax.files.samples import Signal, fit_length, resample
 
 KINDS = "steady", "ambience", "sounds", "babble", "fan", "hum", "traffic", "clicks", "handling"
 EFFECTS = """
-close_source distant_noise distant_voice gain_control gate hidden_source late_microphone narrow_band
-near_music noise_pauses only_echo only_noise quiet_room recorded_music speed synthetic_voice
-voice_colour voice_level_step voice_pauses
+clean_hum close_source close_talker distant_noise distant_voice faint_talker gain_control gate
+hidden_source high_voice late_microphone long_turns music narrow_band near_music noise_pauses
+noise_sets_in only_echo only_noise other_talkers others_pause quiet_room recorded_music short_words
+soft_answer speed synthetic_voice talker_moves television voice_colour voice_level_step voice_pauses
 """.split()  # noqa: SIM905
 _TRIES = 6
-_BLOCK = 400
-
-
-def dynamic_range_db(signal: Signal) -> float:
-    """Its loud moments over its pauses. Digital silence between joined files is no pause."""
-    changes = np.diff(signal[: (len(signal) - 1) // _BLOCK * _BLOCK + 1]).reshape(-1, _BLOCK)
-    powers = np.square(changes).mean(axis=1)
-    if not powers.any():
-        return 0.0
-    quiet, loud = np.percentile(powers[powers > 0], [4, 95])
-    return float(10 * np.log10(loud / quiet))
 
 
 def screened(speech: Source, least_range_db: float) -> Source:
@@ -43,16 +34,34 @@ def screened(speech: Source, least_range_db: float) -> Source:
     return draw
 
 
-def _voice(draw: Draw) -> Signal:
-    voice = noises.equalised(draw.rng, draw.talker("near_music"), 3, draw.rng.normal(0, 1))
+def _talker(draw: Draw) -> Signal:
+    voice = draw.talker("near_music")
+    voice = talkers.high_voice(draw, voice) if draw.happens("high_voice") else voice
+    voice = noises.equalised(draw.rng, voice, 3, draw.rng.normal(0, 1))
     voice = draw.apply(
         voice / rms(voice),
         voice_colour=effects.colour,
         voice_pauses=effects.pauses,
         voice_level_step=effects.volume_step,
+        short_words=effects.short_words,
     )
     voice = convolve(voice, draw.room()) if draw.happens("distant_voice") else voice
     return voice / max(rms(voice), 0.3)
+
+
+def _voice(draw: Draw) -> tuple[Signal, np.ndarray]:
+    """Also returns the level by which it is judged to be active."""
+    rng, voice, level = draw.rng, _talker(draw), np.ones(1)
+    if draw.happens("long_turns"):
+        gain = talkers.long_turns(rng, draw.samples)
+        voice, level = voice * gain, np.where(gain > 0, np.maximum(gain, 0.15), 1)
+    elif draw.happens("soft_answer"):
+        at = int(rng.uniform(0.25, 0.7) * draw.samples)
+        answer = convolve(_talker(draw), draw.room())
+        answer[: at + int(rng.uniform(0, 0.6) * SCENE_RATE)] = 0
+        level = np.where(np.arange(draw.samples) < at, decibels(rng, (10, 32)), 1)
+        voice = np.r_[voice[:at], answer[at:]] * level
+    return talkers.close_talker(draw, voice) if draw.happens("close_talker") else voice, level
 
 
 def _at_any_speed(source: Source) -> Source:
@@ -64,13 +73,13 @@ def _at_any_speed(source: Source) -> Source:
     return draw
 
 
-def _noise(draw: Draw, config: ConfigDict, talkers: Source) -> Signal:
+def _noise(draw: Draw, config: ConfigDict, speech: Source) -> Signal:
     rng, recorded = draw.rng, draw.sources
     kinds: dict[str, Source] = {
         "steady": coloured_noise,
         "ambience": _at_any_speed(recorded.noise) if recorded.noise else noises.traffic,
         "sounds": _at_any_speed(recorded.sounds) if recorded.sounds else noises.clicks,
-        "babble": noises.babble(talkers),
+        "babble": noises.babble(speech),
         **{x.__name__: x for x in (noises.fan, noises.hum, noises.traffic)},
         **{x.__name__: x for x in (noises.clicks, noises.handling)},
     }
@@ -83,6 +92,11 @@ def _noise(draw: Draw, config: ConfigDict, talkers: Source) -> Signal:
         sound = draw.apply(sound, noise_pauses=effects.pauses)
         sound = noises.equalised(rng, sound, rng.uniform(0, 6), rng.uniform(-4, 1.5))
         total += sound / rms(sound) * (decibels(rng, (-22, 0)) if layer else 1)
+    if draw.happens("music"):
+        music = convolve(music_like(rng, draw.samples), draw.room())
+        total += music / rms(music) * decibels(rng, (-5, 15))
+    if draw.happens("noise_sets_in"):
+        total[: rng.integers(draw.samples)] *= decibels(rng, (-50, -10))
     return total / rms(total)
 
 
@@ -95,10 +109,19 @@ def noisy_scene(
         ref, echo = played_and_heard(Draw(rng, samples, sources, data.device))
     clean = sources._replace(speech=screened(sources.speech, config.least_range_db))
     draw = Draw(rng, samples, clean, config)
-    voice = silence if draw.happens("only_echo" if has_echo else "only_noise") else _voice(draw)
+    is_absent = draw.happens("only_echo" if has_echo else "only_noise")
+    voice, level = (silence, np.ones(1)) if is_absent else _voice(draw)
     snr_db = config.quiet_snr_db if draw.happens("quiet_room") else config.snr_db
     noise = _noise(draw, config, sources.speech) / decibels(rng, snr_db)
+    if draw.happens("clean_hum"):
+        hum = noises.buzz(rng, samples)
+        noise = noise * decibels(rng, (-45, -10)) + hum / rms(hum) * decibels(rng, (-28, -3))
+        voice = voice * (np.arange(samples) > rng.uniform(-0.3, 0.5) * samples)
+    if draw.happens("other_talkers"):
+        others = talkers.other_talkers(draw._replace(sources=sources))
+        noise = noise * decibels(rng, (-15, 0)) + others * decibels(rng, (-22, -1))
     echo = echo / decibels(rng, data.device.ser_db)
+    echo = echo * decibels(rng, (6, 22)) if draw.happens("faint_talker") else echo
 
     parts = np.stack([echo, noise, voice])
     if draw.happens("narrow_band"):
@@ -111,4 +134,5 @@ def noisy_scene(
     parts = parts * draw.apply(np.ones(samples), late_microphone=effects.late_start)
     # As loud as with a talker, so that silence weighs no more in a loss than it does beside one.
     echo, noise, voice = parts * SPEECH_RMS / max(rms(parts[1] + parts[2]), 0.7)
-    return make_scene(ref * SPEECH_RMS, echo, noise + voice, voice)
+    scene = make_scene(ref * SPEECH_RMS, echo, noise + voice, voice)
+    return scene._replace(talking=activity(voice / level))

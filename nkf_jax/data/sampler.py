@@ -2,17 +2,19 @@
 
 import dataclasses
 import warnings
+from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
 
+from nkf_jax.data import manifest
 from nkf_jax.data.corpus import Corpus
 from nkf_jax.data.noisy import noisy_scene
 from nkf_jax.data.recorded import split_recordings
 from nkf_jax.data.rooms import room_source
 from nkf_jax.data.scenes import Scene, SceneSource, checked_scene, linear_scene
 from nkf_jax.data.simulator import Sources, device_scene, talker_source
-from nkf_jax.data.sources import Source, either
+from nkf_jax.data.sources import Source, either, one_of
 from nkf_jax.data.synthetic import speech_like
 from nkf_jax.files.pairs import are_pairs
 
@@ -64,11 +66,27 @@ def split_speech(folder: str, validation_share: float) -> tuple[Source, Source]:
     return corpus.split(validation_share)
 
 
+def _speech_in(root: str, validation_share: float) -> tuple[Source, ...]:
+    """A speaker there is a folder, or a file that is in none."""
+    found = [entry for entry in manifest.present(root) if entry.use == "speech"]
+
+    def split(folder: Path) -> tuple[Corpus, Corpus]:
+        whole = Corpus.scan(str(folder))
+        return whole.split(validation_share, lambda path: path.relative_to(folder).parts[0])
+
+    parts = zip(*(split(Path(root, entry.folder)) for entry in found), strict=True)
+    return tuple(one_of(each, [entry.share for entry in found]) for each in parts)
+
+
 def make_samplers(
     config: ConfigDict, own_scenes: SceneSource | None = None
 ) -> tuple[Sampler, Sampler]:
-    """Samplers for training and for validation, which share no speaker."""
-    speech: tuple[Source, ...] = split_speech(config.speech, config.validation_share)
+    """Samplers for training and for validation, which share no speaker.
+
+    A folder that the config names takes the place of the one in its root.
+    """
+    speech = () if config.speech else _speech_in(config.root, config.validation_share)
+    speech = speech or split_speech(config.speech, config.validation_share)
     if config.voices:
         voices = split_speech(config.voices, config.validation_share)
         speech = tuple(
@@ -76,16 +94,21 @@ def make_samplers(
         )
     rooms = tuple(room_source(kind) for kind in config.linear.rooms)
     recordings = split_recordings(config, speech) if config.recorded.folder else (None, None)
+    device = _device_sources(config) if config.device.share else None
 
     def sampler(part: int) -> Sampler:
-        sources = _device_sources(speech[part], config.device) if config.device.share else None
+        sources = device._replace(speech=speech[part]) if device else None
         return Sampler(config, speech[part], rooms, sources, recordings[part], own_scenes)
 
     return sampler(0), sampler(1)
 
 
-def _device_sources(speech: Source, config: ConfigDict) -> Sources:
-    folders = config.music, config.noise, config.get("sounds")
+def _device_sources(config: ConfigDict) -> Sources:
+    in_root = {x.use: str(Path(config.root, x.folder)) for x in manifest.present(config.root)}
+    *folders, measured = (
+        config.device.get(use) or in_root.get(use)
+        for use in ("music", "noise", "sounds", "measured_rooms")
+    )
     music, noise, sounds = (Corpus.scan(folder) if folder else None for folder in folders)
-    rooms = tuple(room_source(kind) for kind in (*config.rooms, config.measured_rooms) if kind)
-    return Sources(speech, music, noise, rooms, sounds)
+    rooms = tuple(room_source(kind) for kind in (*config.device.rooms, measured) if kind)
+    return Sources(speech_like, music, noise, rooms, sounds)

@@ -39,13 +39,16 @@ SceneSource = Callable[[np.random.Generator, int], Any]
 """Draws a `Scene` of that many samples."""
 
 
+def activity(voice: Signal) -> Bool[np.ndarray, " samples"]:
+    size = np.abs(voice)
+    return scipy.ndimage.maximum_filter1d(size > 0.03 * size.max(initial=0), _HANGOVER)
+
+
 def make_scene(ref: np.ndarray, echo: Signal, near: Signal, voice: Signal | None = None) -> Scene:
     """`voice` is the talker's part of `near`, if that is not all of it."""
     ref, echo, near = (np.asarray(signal, np.float32) for signal in (ref, echo, near))
     voice = None if voice is None else np.asarray(voice, np.float32)
-    size = np.abs(near if voice is None else voice)
-    talking = scipy.ndimage.maximum_filter1d(size > 0.03 * size.max(initial=0), _HANGOVER)
-    return Scene(ref, echo, near, talking, voice)
+    return Scene(ref, echo, near, activity(near if voice is None else voice), voice)
 
 
 def checked_scene(scene: Any, samples: int) -> Scene:

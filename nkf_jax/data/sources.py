@@ -1,6 +1,6 @@
 """What scenes are made from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,3 +18,8 @@ Source = Callable[[np.random.Generator, int], Signal]
 
 def either(first: Source, second: Source, second_share: float) -> Source:
     return lambda rng, samples: (second if rng.random() < second_share else first)(rng, samples)
+
+
+def one_of(sources: Sequence[Source], shares: Sequence[float]) -> Source:
+    chances = np.divide(shares, sum(shares))
+    return lambda rng, samples: sources[rng.choice(len(sources), p=chances)](rng, samples)

@@ -1,1 +1,1 @@
-"""Removes noise from the canceller's output, in the canceller's own frames."""
+"""Tells a voice from noise in the canceller's output, in the canceller's own frames."""

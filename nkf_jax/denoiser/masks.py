@@ -1,11 +1,13 @@
-"""The denoiser. From the canceller's output X and the echo that it removed, in each frame:
+"""The denoiser. From the canceller's output S, and its filter's output F, in each frame:
 
+    X = S clip(|F| / |S|, 1, regain)        some of what the suppressor took is given back
     b, c, t = network(band features)        a bias, weights and a timing, each over a few bins
     g = sigmoid(b + c · bin features)       the gain of a bin
     Y[k] = g (X[k] + t X[k-1] + t* X[k+1])
-    out = least X + (1 - least) Y
+    out = least S + (1 - least) Y
 
 Mixing in the neighbours is a gain that varies within the frame, which can cut out a click.
+With other weights, the same step is the isolator, which also removes distant voices.
 """
 
 from collections.abc import Callable
@@ -16,44 +18,53 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nkf_jax.denoiser import spectrum as features
+from nkf_jax.denoiser import history
+from nkf_jax.denoiser.history import BandHistory, BinHistory
 from nkf_jax.denoiser.mel import mel_bands
-from nkf_jax.denoiser.spectrum import History, Spectrum
+from nkf_jax.denoiser.spectrum import Spectrum, log, measure, neighbours, under_8_khz
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
-from nkf_jax.filters.averages import TINY, gain_down_to
+from nkf_jax.filters.averages import TINY, gain_down_to, ratio, root
 from nkf_jax.filters.bands import TOP
 from nkf_jax.filters.layout import Layout
-from nkf_jax.filters.levels import PACE_SECONDS
+from nkf_jax.filters.levels import PACE_SECONDS, Level
 from nkf_jax.filters.protocol import Filter, Params
 from nkf_jax.networks.denoiser import DenoiserNetwork, Memory
 from nkf_jax.networks.layers import run, sigmoid, tanh
 
-_LARGEST_INPUT = 6.0
 _GUIDE_HERTZ = 5000
 """The treble takes the mean gain from here up to 8 kHz."""
 
 
 class State(NamedTuple):
-    history: History
+    bands: BandHistory
+    bins: BinHistory
+    talker: Level | None
     memory: Memory
 
 
 class Noisy(NamedTuple):
     sound: Planes
+    regain: Float[Array, " bins"]
     spectrum: Spectrum
     least_gain: Float[Array, ""]
+
+
+class Denoised(NamedTuple):
+    sound: Planes
+    voice: Float[Array, ""] | None
+    """The log of the odds that the voice to keep is there."""
 
 
 def _in_groups(per_band: Float[Array, "features bands"], size: int) -> Float[Array, "rows groups"]:
     """Each group's own bands, and one more on either side."""
     count = per_band.shape[1]
     places = np.clip(np.arange(-1, size + 1)[:, None] + np.arange(0, count, size), 0, count - 1)
-    return jnp.minimum(jnp.concatenate([per_band[:, row] for row in places]), _LARGEST_INPUT)
+    return jnp.concatenate([per_band[:, row] for row in places])
 
 
 def _retimed(x: Planes, timing: Planes) -> Planes:
-    below, above = (Planes(*z) for z in zip(*(features.neighbours(p, 1) for p in x), strict=True))
+    below, above = (Planes(*z) for z in zip(*(neighbours(p, 1) for p in x), strict=True))
     return x + timing * below + timing.conj() * above
 
 
@@ -64,8 +75,11 @@ def make_denoiser(
     group: int = 4,
     hidden: int = 32,
     spectrum_hidden: int = 96,
-) -> tuple[Filter[State, Noisy, Planes], Callable[[Planes, Planes], Spectrum]]:
-    """Also returns the function from the removed echo and the sound to `Noisy.spectrum`.
+    highest_pitch: float = 500.0,
+    regain_db: float = 0.0,
+    follows_talker: bool = False,
+) -> tuple[Filter[State, Noisy, Denoised], Callable[[Planes, Planes, Planes, Array], Noisy]]:
+    """Also returns the function from the microphone, F, S and the least gain to a step's input.
 
     Args:
         bins: Those under 8 kHz: half of the window at 16 kHz.
@@ -73,50 +87,71 @@ def make_denoiser(
         group: The bands that share one copy of the recurrent layers.
         hidden: The width of those.
         spectrum_hidden: That of the layer which hears all groups.
+        highest_pitch: In hertz, that the comb looks for.
+        regain_db: The most that it may give back of what the suppressor took.
+        follows_talker: Whether it says when the voice is there, and remembers that voice.
     """
     if not (group > 0 and bands % group == 0 and 2 * group <= bands <= bins // 2):
         raise InputError(
             f"the denoiser's bands ({bands}) must be 2 or more whole groups of {group}, "
             f"and at most half of its bins ({bins})"
         )
+    if not (100 <= highest_pitch <= 2000 and 0 <= regain_db <= 60):
+        raise InputError("highest_pitch must be from 100 to 2000, and regain_db from 0 to 60")
     fine, coarse = mel_bands(bins, bands), mel_bands(bins, bands, group)
-    network = DenoiserNetwork(group + features.PER_BIN + 2)
+    network = DenoiserNetwork(group + history.PER_BIN + bool(regain_db) + 2, follows_talker)
     pace = layout.hop_seconds / PACE_SECONDS
     by_band = np.arange(bands).reshape(group, -1).T.ravel()
     guide = np.s_[int(bins * _GUIDE_HERTZ / TOP) :]
 
     def init() -> State:
-        groups = jnp.zeros((hidden, coarse.count))
-        return State(features.no_history(fine), Memory(groups, jnp.zeros(spectrum_hidden), groups))
+        groups, in_bins = jnp.zeros((hidden, coarse.count)), jnp.zeros(bins)
+        return State(
+            history.no_band_history(bands),
+            BinHistory(in_bins, in_bins),
+            Level(jnp.zeros(bands), jnp.zeros(())) if follows_talker else None,
+            Memory(groups, jnp.zeros(spectrum_hidden), groups),
+        )
 
     def init_params(key: Array) -> Params:
-        inputs = jnp.zeros(((group + 2) * features.PER_BAND, coarse.count))
-        return network.init(key, init().memory, inputs)["params"]
+        rows = (group + 2) * (history.PER_BAND + bool(regain_db) + follows_talker)
+        return network.init(key, init().memory, jnp.zeros((rows, coarse.count)))["params"]
 
-    def lower(x: Planes) -> Planes:
-        """At a low rate, the missing bins are silence."""
-        return x.map(lambda part: jnp.pad(part[:bins], (0, max(bins - len(part), 0))))
-
-    def measure(echo: Planes, sound: Planes) -> Spectrum:
-        return features.measure(fine, lower(echo), lower(sound))
+    def hear(mic: Planes, filtered: Planes, sound: Planes, least_gain: Array) -> Noisy:
+        mic, filtered, x = (under_8_khz(z, bins) for z in (mic, filtered, sound))
+        regain = root(jnp.clip(ratio(filtered.power(), x.power()), 1, 10 ** (regain_db / 10)))
+        spectrum = measure(fine, mic, x.scale(regain) if regain_db else x, highest_pitch)
+        return Noisy(sound, regain, spectrum, least_gain)
 
     def with_treble(x: Planes, y: Planes) -> Planes:
         if len(x.re) <= bins:
             return y.at(np.s_[: len(x.re)])
-        left, heard = (jnp.sum(z.at(guide).power()) for z in (y, lower(x)))
+        left, heard = (jnp.sum(z.at(guide).power()) for z in (y, under_8_khz(x, bins)))
         treble = x.at(np.s_[bins:]).scale(gain_down_to(left + TINY, heard))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), y, treble)
 
-    def step(params: Params, old: State, noisy: Noisy) -> tuple[State, Planes]:
-        x, least = lower(noisy.sound), noisy.least_gain
-        history, per_band, per_bin = features.extract_features(old.history, noisy.spectrum, pace)
-        history, inputs, per_bin = layout.detach((history, _in_groups(per_band, group), per_bin))
-        memory, told = run(network, params, old.memory, inputs)
+    def step(params: Params, old: State, noisy: Noisy) -> tuple[State, Denoised]:
+        s, least, now = under_8_khz(noisy.sound, bins), noisy.least_gain, noisy.spectrum.bands
+        in_bands, per_band = history.band_features(old.bands, now, pace)
+        in_bins, per_bin = history.bin_features(old.bins, noisy.spectrum, pace)
+        if regain_db:
+            share = ratio(fine.pool(s.power()[None]), now.energy[None])
+            per_band = jnp.vstack([per_band, 2 * log(share + 1e-3)])
+            per_bin = jnp.vstack([per_bin, 1 / noisy.regain - 1])
+        if old.talker:
+            per_band = jnp.vstack([per_band, history.against_talker(old.talker, now.energy)])
+
+        inputs, per_bin = layout.detach((_in_groups(per_band, group), per_bin))
+        memory, told, voice = run(network, params, old.memory, inputs)
         bias = fine.to_bins(4 * told[:group].ravel()[by_band][None])[0]
         spread = coarse.to_bins(jnp.concatenate([4 * told[group:-2], 0.5 * tanh(told[-2:])]))
         gain = sigmoid(bias + jnp.sum(spread[:-2] * per_bin, axis=0))
+        x = s.scale(noisy.regain) if regain_db else s
         y = _retimed(x, Planes(spread[-2], spread[-1])).scale(gain)
-        out = with_treble(noisy.sound, x.scale(least) + y.scale(1 - least))
-        return State(history, memory), out
+        out = with_treble(noisy.sound, s.scale(least) + y.scale(1 - least))
 
-    return Filter(init, step, init_params), measure
+        talker = old.talker and history.follow_talker(old.talker, now.energy, sigmoid(voice), pace)
+        in_bands, in_bins, talker = layout.detach((in_bands, in_bins, talker))
+        return State(in_bands, in_bins, talker, memory), Denoised(out, voice)
+
+    return Filter(init, step, init_params), hear

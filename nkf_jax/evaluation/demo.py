@@ -10,9 +10,10 @@ from nkf_jax.dsp.erle import erle
 from nkf_jax.files import markup, plotting
 from nkf_jax.files.audio_out import write_whole
 from nkf_jax.files.storage import make_folder, write_text
+from nkf_jax.runtime.parts import DENOISER
 from nkf_jax.runtime.recording import cancel
 from nkf_jax.weights.find import find_model
-from nkf_jax.weights.load import can_denoise
+from nkf_jax.weights.load import can_have
 
 _PAGE = Path(__file__).with_name("page.html")
 _ABOUT = (
@@ -32,7 +33,7 @@ def run_demo(folder: Path, model: str) -> None:
     scene = demo_scene()
     signals = {"ref": scene.ref, "mic": scene.mic, "near": scene.near}
     signals["out"] = cancel(scene.ref, scene.mic, model=model)
-    if can_denoise(find_model(model)):
+    if can_have(find_model(model), DENOISER):
         signals["denoised"] = cancel(scene.ref, scene.mic, model=model, denoise=True)
     make_folder(folder)
     for name, signal in signals.items():

@@ -22,7 +22,7 @@ from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import count_values
 from nkf_jax.filters.registry import uses_registered
 from nkf_jax.functional import load
-from nkf_jax.runtime.arguments import USUAL_LIMIT_DB
+from nkf_jax.runtime.arguments import check_denoising
 from nkf_jax.runtime.recording import cancel
 from nkf_jax.runtime.stream import Stream
 from nkf_jax.weights.load import load_model
@@ -53,8 +53,8 @@ def split_entry(entry: str, key: str) -> tuple[str, str]:
 def make_system(entry: str) -> System:
     """From `NAME=MODEL`, or `NAME=` and `peer:PEER`, `outputs:FOLDER` or `mic`.
 
-    A model may follow any of `live:`, `denoise:`, `filter:` for no suppression, and `mixed:` for a
-    mix-down. Any row may end in ` then rnnoise` or ` then gtcrn:FILE`.
+    A model may follow any of `live:`, `denoise:`, `isolate:`, `filter:` for no suppression, and
+    `mixed:` for a mix-down. Any row may end in ` then rnnoise` or ` then gtcrn:FILE`.
     """
     name, spec = split_entry(entry, "rows")
     first, then, second = spec.partition(" then ")
@@ -68,7 +68,7 @@ def make_system(entry: str) -> System:
     if kind == "outputs":
         return _outputs(name, value)
     ways = set()
-    while spec.startswith(("live:", "denoise:", "filter:", "mixed:")):
+    while spec.startswith(("live:", "denoise:", "isolate:", "filter:", "mixed:")):
         way, _, spec = spec.partition(":")
         ways.add(way)
     return _model(name, spec, ways)
@@ -100,13 +100,14 @@ def _code_digest(model_name: str) -> str:
 
 
 def _model(name: str, model_name: str, ways: set[str]) -> System:
-    model, suppress = load_model(model_name, "denoise" in ways), "filter" not in ways
+    part, limit_db = check_denoising("denoise" in ways, "isolate" in ways)
+    model, suppress = load_model(model_name, part), "filter" not in ways
     values = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(model.params))
     identity = [model.config, hashlib.sha256(values).hexdigest(), sorted(ways)]
     if uses_registered(model.config):
         identity.append(_code_digest(model_name))
     run_batch, clean = (
-        batch_runner(model, suppress, USUAL_LIMIT_DB),
+        batch_runner(model, suppress, limit_db),
         streamed if "live" in ways else cancel,
     )
     mixes = "mixed" in ways or takes(model.config).ref_channels < 2
@@ -124,6 +125,7 @@ def _model(name: str, model_name: str, ways: set[str]) -> System:
             "delay": 0 if test_set.aligned else "auto",
             "suppress": suppress,
             "denoise": "denoise" in ways,
+            "isolate": "isolate" in ways,
         }
         return [clean(c.mono_ref if mixes else c.ref, c.mic, **options) for c in clips]
 

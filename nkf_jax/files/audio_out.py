@@ -245,7 +245,7 @@ def recording_writer(
 
         def checked(block: Block) -> None:
             nonlocal clipped
-            clipped += 0 if is_float else np.count_nonzero(abs(block) > 1.001)
+            clipped += 0 if is_float else int(np.count_nonzero(abs(block) > 1.001))
             write(block if is_float else block.clip(-1, 1))
             check()
 

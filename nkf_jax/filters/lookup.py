@@ -9,16 +9,17 @@ from nkf_jax.filters.adapters import from_plain_filter
 from nkf_jax.filters.layout import CONFIG_RATE, Layout, scaled_layout
 from nkf_jax.filters.protocol import Filter, Takes
 from nkf_jax.filters.registry import find, registered, with_settings
+from nkf_jax.runtime.parts import PARTS
 
 ModelConfig = Mapping[str, Any]
 """`filter` (a name), `hop`, `window` if it takes spectra, and the filter's own settings. The
-sections `pipeline` and `denoiser` are for what surrounds the filter."""
+section `pipeline` and the `PARTS` are for what surrounds the filter."""
 
 _MODULES = {
     module.__name__.rpartition(".")[2]: module
     for module in (learned_kalman, meta_af, nkf, pfdkf, pnlms, tfdkf)
 }
-_NOT_ITS_OWN = "filter", "window", "hop", "pipeline", "denoiser"
+_NOT_ITS_OWN = "filter", "window", "hop", "pipeline", *PARTS
 
 
 def own_settings(config: ModelConfig) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from nkf_jax.errors import InputError, first_line, unknown_key
 BUILT_IN = {
     "network": ("complex_gru",),
     "filter": ("learned_kalman", "meta_af", "nkf", "pfdkf", "pnlms", "tfdkf"),
-    "loss": ("denoising", "echo", "output", "suppression"),
+    "loss": ("denoising", "detection", "echo", "output", "suppression"),
 }
 
 _registered: dict[tuple[str, str], Callable[..., Any]] = {}
@@ -52,8 +52,8 @@ def registered(kind: str, name: object) -> Callable[..., Any] | None:
 
 
 def find(kind: str, name: object, built_in: Mapping[str, Any]) -> Any:
-    if isinstance(name, str) and (found := registered(kind, name) or built_in.get(name)):
-        return found
+    if isinstance(name, str) and (registered(kind, name) or name in built_in):
+        return registered(kind, name) or built_in[name]
     raise UnregisteredError(kind, name)
 
 

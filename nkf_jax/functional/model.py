@@ -18,7 +18,7 @@ from nkf_jax.filters.lookup import make_layout, takes
 from nkf_jax.filters.protocol import Filter, Internals, Params
 from nkf_jax.pipeline.aligned import make_aligned, run_signal
 from nkf_jax.pipeline.hop import spectral_level
-from nkf_jax.runtime.arguments import ModelName, denoising_limit
+from nkf_jax.runtime.arguments import ModelName, check_denoising
 from nkf_jax.runtime.controls import least_gain
 from nkf_jax.weights import archive
 from nkf_jax.weights.load import check_model, load_model
@@ -156,6 +156,7 @@ def load(
     ref_channels: int = 1,
     suppress: bool = True,
     denoise: bool | float = False,
+    isolate: bool = False,
 ) -> Model:
     """Gives a model as pure functions, for `jit`, `vmap` and `grad`. Arguments are `Stream`'s.
 
@@ -166,8 +167,8 @@ def load(
         >>> trace.echo_path.shape, round(float(trace.echo_path[30, :, 0].real.mean()), 1)
         ((35, 513, 4), 0.5)
     """
-    limit_db = denoising_limit(denoise)
-    stored, rate = load_model(model, bool(limit_db)), check_rate(sample_rate)
+    part, limit_db = check_denoising(denoise, isolate)
+    stored, rate = load_model(model, part), check_rate(sample_rate)
     if ref_channels not in range(1, (most := takes(stored.config).ref_channels) + 1):
         raise InputError(
             f"ref_channels must be from 1 to {most} for this model, not {ref_channels!r}"

@@ -1,6 +1,7 @@
 """What every framework needs around a `Stream`: a switch, and a queue that outlasts a mute."""
 
 import asyncio
+import copy
 import math
 from typing import Any
 
@@ -24,12 +25,24 @@ class Call:
         self._ref_channels = options.get("ref_channels", 1)
         self._delayed = np.zeros(self._stream.latency, np.float32)
         self._heard_until = self._idle_until = 0.0
-        self._played_at = -math.inf
+        self._played_at = self._captured_at = -math.inf
         self._is_away, self._paused = True, False
 
     @property
     def status(self) -> Status:
         return self._stream.status
+
+    @property
+    def seconds_away(self) -> float:
+        """Since the microphone's last frame."""
+        return asyncio.get_running_loop().time() - self._captured_at
+
+    def for_another_user(self) -> "Call":
+        """They hear the same playback, in a room of their own."""
+        other = copy.deepcopy(self)
+        other._stream._forget_room()
+        other._delayed[:] = 0
+        return other
 
     def play(self, pcm: Any, sample_rate: int, channels: int, reserve_seconds: float = 0.0) -> None:
         """A reply that comes only as fast as it is played needs a reserve of silence before it.
@@ -52,6 +65,7 @@ class Call:
         mic = mic.mean(axis=1)
         self._catch_up(len(mic) / self.sample_rate)
         self._heard_until, self._is_away = asyncio.get_running_loop().time(), False
+        self._captured_at = self._heard_until
         cleaned = np.asarray(self._stream.capture(mic))
         plain, self._delayed = np.split(np.concatenate([self._delayed, mic]), [len(mic)])
         return arguments.to_pcm((cleaned if cancelling else plain).repeat(channels))

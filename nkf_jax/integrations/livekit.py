@@ -2,12 +2,13 @@
 
 canceller = await EchoCanceller.create(denoise=True)
 options = RoomOptions(audio_input=AudioInputOptions(noise_cancellation=canceller))
-await session.start(agent, room=room, room_options=options)
 canceller.attach(session)
+await session.start(agent, room=room, room_options=options)
 """
 
 import asyncio
 import logging
+from collections.abc import Callable
 from typing import Any
 
 from nkf_jax.errors import InputError, import_extra
@@ -36,6 +37,7 @@ class EchoCanceller(rtc.FrameProcessor[rtc.AudioFrame]):
         self._call, self._options, self.cancelling = call, options, True
         self._calls = {call.sample_rate: call}
         self._building: dict[int, asyncio.Task[None]] = {}
+        self._tapped: io.AudioOutput | None = None
 
     @classmethod
     async def create(cls, *, sample_rate: int = 24000, **options: Any) -> "EchoCanceller":
@@ -43,10 +45,35 @@ class EchoCanceller(rtc.FrameProcessor[rtc.AudioFrame]):
         return cls(await asyncio.to_thread(Call, sample_rate, **options), options)
 
     def attach(self, session: Any) -> None:
-        """Takes the reference from a session's audio output. Call it after `session.start`."""
-        if session.output.audio is None:
-            raise InputError("session has no audio output yet: call attach after session.start")
-        session.output.audio = _Reference(self, session.output.audio)
+        """Takes the reference from a session's audio output, whenever it has or gets one."""
+
+        def find(event: Any = None) -> None:
+            output = session.output.audio
+            while output and output.next_in_chain:
+                output = output.next_in_chain
+            if output and output is not self._tapped:
+                self._tap(output)
+
+        session.on("speech_created", find)
+        find()
+
+    def _tap(self, output: io.AudioOutput) -> None:
+        """In place, since a speech that has begun keeps the output that it began with."""
+        self._tapped, dropped = output, _ROOM_BUFFER_SECONDS * (output.label == "RoomIO")
+        send = output.capture_frame
+
+        async def capture_frame(frame: rtc.AudioFrame) -> None:
+            # A room holds the first frame until somebody listens.
+            await send(frame)
+            self._call.play(frame.data.tobytes(), frame.sample_rate, frame.num_channels)
+
+        def also(ours: Callable[[], Any], theirs: Callable[[], Any]) -> Callable[[], Any]:
+            return lambda: (ours(), theirs())
+
+        output.capture_frame = capture_frame
+        output.clear_buffer = also(lambda: self._call.interrupt(), output.clear_buffer)
+        output.pause = also(lambda: self._call.pause(dropped), output.pause)
+        output.resume = also(lambda: self._call.resume(), output.resume)
 
     @property
     def status(self) -> Status:
@@ -86,39 +113,3 @@ class EchoCanceller(rtc.FrameProcessor[rtc.AudioFrame]):
             logging.getLogger("nkf_jax").warning(
                 "frames at %d Hz pass as they are: %s", sample_rate, error
             )
-
-
-class _Reference(io.AudioOutput):
-    def __init__(self, canceller: EchoCanceller, following: io.AudioOutput) -> None:
-        super().__init__(
-            label="nkf-jax",
-            capabilities=io.AudioOutputCapabilities(pause=True),
-            next_in_chain=following,
-            sample_rate=following.sample_rate,
-        )
-        self._canceller = canceller
-
-    async def capture_frame(self, frame: rtc.AudioFrame) -> None:
-        await super().capture_frame(frame)
-        # A room holds the first frame until somebody listens.
-        await self.next_in_chain.capture_frame(frame)
-        self._canceller._call.play(frame.data.tobytes(), frame.sample_rate, frame.num_channels)
-
-    def flush(self) -> None:
-        super().flush()
-        self.next_in_chain.flush()
-
-    def clear_buffer(self) -> None:
-        self._canceller._call.interrupt()
-        self.next_in_chain.clear_buffer()
-
-    def pause(self) -> None:
-        last = self
-        while last.next_in_chain:
-            last = last.next_in_chain
-        self._canceller._call.pause(_ROOM_BUFFER_SECONDS * (last.label == "RoomIO"))
-        super().pause()
-
-    def resume(self) -> None:
-        self._canceller._call.resume()
-        super().resume()

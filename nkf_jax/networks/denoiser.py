@@ -20,11 +20,12 @@ class Memory(NamedTuple):
 
 class DenoiserNetwork(nn.Module):
     outputs: int
+    tells_voice: bool
 
     @nn.compact
     def __call__(
         self, old: Memory, features: Float[Array, "features groups"]
-    ) -> tuple[Memory, Float[Array, "outputs groups"]]:
+    ) -> tuple[Memory, Float[Array, "outputs groups"], Float[Array, ""] | None]:
         hidden, groups = old.first.shape
         place = self.param("place", uniform(0.3), (2 * hidden, groups))
         x = jnp.maximum(Dense(hidden, init_scale=2.0, name="input")(features) + place[:hidden], 0.0)
@@ -39,4 +40,6 @@ class DenoiserNetwork(nn.Module):
         y = jnp.maximum(Dense(hidden, init_scale=2.0, name="joined")(heard) + place[hidden:], 0.0)
         second = Gru(name="second")(old.second, y)
         told = Dense(self.outputs, init_scale=0.3, name="output")(jnp.concatenate([second, x]))
-        return Memory(first, spectrum, second), told
+        whole = jnp.concatenate([spectrum, second.mean(axis=1)])
+        voice = 4 * Dense(1, name="voice")(whole)[0] if self.tells_voice else None
+        return Memory(first, spectrum, second), told, voice

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 from jax import lax
 from jaxtyping import Array, Float
 
-from nkf_jax.denoiser.masks import Noisy, make_denoiser
+from nkf_jax.denoiser.masks import Denoised, make_denoiser
 from nkf_jax.errors import InputError
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import ModelConfig, make_filter
@@ -15,9 +14,7 @@ from nkf_jax.filters.protocol import Filter, Frame, Internals, Output, Params, c
 from nkf_jax.filters.registry import with_settings
 from nkf_jax.pipeline import guard
 from nkf_jax.pipeline.policy import Verdict
-
-DENOISER = "denoiser"
-"""Its key in a model's config, params and provenance."""
+from nkf_jax.runtime.parts import DENOISER, ISOLATOR, PARTS
 
 
 class State(NamedTuple):
@@ -33,30 +30,43 @@ class Given(NamedTuple):
     """The denoiser's."""
 
 
+class Cleaned(NamedTuple):
+    sound: Any
+    cancelled: Any
+    """Before the denoiser."""
+    denoised: Denoised | None
+    internals: Internals | None
+
+
+def denoiser_of(config: ModelConfig) -> str:
+    """The part that follows the canceller, if one does."""
+    return next((part for part in (ISOLATOR, DENOISER) if part in config), "")
+
+
 def make_frame(
     config: ModelConfig, layout: Layout, suppress: bool, may_rest: bool = False
-) -> Filter[State, Given, tuple[Any, Internals | None]]:
-    """A rest is a true branch, which ONNX and the denoiser's training do without."""
+) -> Filter[State, Given, Cleaned]:
+    """A rest is a true branch, which ONNX does without."""
     filter_, denoiser = make_filter(config, layout), None
-    if DENOISER in config:
-        if not (layout.bins and isinstance(config[DENOISER], Mapping)):
-            raise InputError("a denoiser needs its settings, and a model with a window")
-        denoiser, measure = with_settings(DENOISER, make_denoiser, layout, **config[DENOISER])
+    if part := denoiser_of(config):
+        if not (layout.bins and isinstance(config[part], Mapping)):
+            raise InputError(f"the {part} needs its settings, and a model with a window")
+        denoiser, hear = with_settings(part, make_denoiser, layout, **config[part])
 
     def init() -> State:
         return State(filter_.init(), denoiser.init() if denoiser else (), guard.init())
 
     def init_params(key: Array) -> Params:
-        if not denoiser:
-            return filter_.init_params(key)
-        own, added = jax.random.split(key)
-        return {**filter_.init_params(own), DENOISER: denoiser.init_params(added)}
+        return {
+            **filter_.init_params(key),
+            **({part: denoiser.init_params(key)} if denoiser else {}),
+        }
 
-    def step(params: Params, old: State, given: Given) -> tuple[State, Any]:
+    def step(params: Params, old: State, given: Given) -> tuple[State, Cleaned]:
         frame, mic, restart = given.frame, given.frame.mic, old.guard.failed > 0
 
         def work(state: Any) -> tuple[Any, Output]:
-            own = {key: x for key, x in params.items() if key != DENOISER}
+            own = {key: x for key, x in params.items() if key not in PARTS}
             return filter_.step(own, choose(restart, filter_.init(), state), frame)
 
         def rest(state: Any) -> tuple[Any, Output]:
@@ -67,15 +77,20 @@ def make_frame(
             filtering, output = lax.cond(given.verdict.rests & ~restart, rest, work, old.filter)
         else:
             filtering, output = work(old.filter)
-        out = choose(given.verdict.passes, mic, output.suppressed) if suppress else output.filtered
+        cancelled = output.filtered
+        if suppress:
+            cancelled = choose(given.verdict.passes, mic, output.suppressed)
 
-        denoising = old.denoiser
+        denoising, denoised, out = old.denoiser, None, cancelled
         if denoiser:
-            noisy = Noisy(out, measure(mic - out, out), given.least_gain)
+            noisy = hear(mic, output.filtered, cancelled, given.least_gain)
             denoising = choose(restart, denoiser.init(), denoising)
-            denoising, out = denoiser.step(params[DENOISER], denoising, noisy)
+            denoising, denoised = denoiser.step(params[part], denoising, noisy)
+            out = denoised.sound
 
         guarding, out = guard.step(old.guard, mic, output.filtered, out, layout.hop_seconds)
-        return State(filtering, denoising, guarding), (out, output.internals)
+        return State(filtering, denoising, guarding), Cleaned(
+            out, cancelled, denoised, output.internals
+        )
 
     return Filter(init, step, init_params)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -12,8 +11,9 @@ from nkf_jax.dsp import stft
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import ModelConfig
 from nkf_jax.filters.protocol import Cues, Filter, Frame, Internals, Params
-from nkf_jax.pipeline import copy_gate, frame, inputs, meters
-from nkf_jax.pipeline.frame import DENOISER, Given, make_frame
+from nkf_jax.pipeline import copy_gate, frame, inputs
+from nkf_jax.pipeline.frame import Given, denoiser_of, make_frame
+from nkf_jax.pipeline.meters import Heard, make_meters
 from nkf_jax.pipeline.policy import Silence, decide, policy_of
 from nkf_jax.runtime.controls import Controls, Meters
 
@@ -39,7 +39,7 @@ class State(NamedTuple):
     silence: Silence
     frame: frame.State
     pending: Float[Array, " overlap"]
-    meters: meters.State
+    meters: tuple
 
 
 def spectral_level(config: ModelConfig, layout: Layout) -> float:
@@ -51,8 +51,7 @@ def make_hop(config: ModelConfig, layout: Layout, suppress: bool) -> Filter[Stat
     """The output lags by `layout.lag` samples. A filter on plain samples has them as one bin."""
     policy, level, seconds = policy_of(config), spectral_level(config, layout), layout.hop_seconds
     each_frame = make_frame(config, layout, suppress, may_rest=policy.rest_after_seconds > 0)
-    edges = np.searchsorted(layout.frequencies, meters.SPEECH_HERTZ).tolist()
-    speech = np.s_[..., slice(*edges) if layout.bins else slice(1)]
+    meters = make_meters(config, layout)
     analyse: Any = stft.analyse if layout.bins else lambda history, block: (history, block)
     synthesise: Any = stft.synthesise if layout.bins else lambda pending, out, *_: (pending, out)
 
@@ -84,17 +83,19 @@ def make_hop(config: ModelConfig, layout: Layout, suppress: bool) -> Filter[Stat
         silence, verdict = decide(policy, old.silence, estimate, played, hop.cues, seconds)
         ref = ref if layout.ref_channels > 1 else jax.tree.map(lambda x: x[0], ref)
         given = Given(Frame(ref, mic, hop.cues), verdict, hop.controls.least_gain)
-        framing, (cleaned, internals) = each_frame.step(params, old.frame, given)
+        framing, cleaned = each_frame.step(params, old.frame, given)
 
-        pending, out = synthesise(old.pending, cleaned, layout.hop, hop.controls.remaining)
+        pending, out = synthesise(old.pending, cleaned.sound, layout.hop, hop.controls.remaining)
         # The microphone's own offset is no echo, and is kept. To a denoiser it is noise.
-        out = out / level + (0.0 if DENOISER in config else own_offset)
-        levels = lax.stop_gradient([jnp.sum(power(x)[speech]) for x in (mic, cleaned)])
-        measuring, measured = meters.step(old.meters, *levels, seconds)
+        out = out / level + (0.0 if denoiser_of(config) else own_offset)
+        both = Heard(mic, cleaned, jnp.stack([heard, out]))
+        measuring, measured = meters.step(params, old.meters, both)
         state = State(
             offsets, ref_history, mic_history, mic_recent, silence, framing, pending,
             measuring,
         )  # fmt: skip
-        return state, Result(out, measured, internals)
+        return state, Result(out, measured, cleaned.internals)
 
-    return Filter(init, step, each_frame.init_params)
+    return Filter(
+        init, step, lambda key: {**each_frame.init_params(key), **meters.init_params(key)}
+    )

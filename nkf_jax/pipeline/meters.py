@@ -1,62 +1,100 @@
 """What a program is told of each hop: how much echo went, and whether the near end talks."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
+from nkf_jax.denoiser.detector import make_detector
+from nkf_jax.dsp import stft
+from nkf_jax.errors import InputError
 from nkf_jax.filters.averages import TINY, smooth
+from nkf_jax.filters.layout import Layout, scaled_layout
+from nkf_jax.filters.lookup import ModelConfig
+from nkf_jax.filters.protocol import Filter, Params, choose, only_if
+from nkf_jax.filters.registry import with_settings
+from nkf_jax.networks.layers import sigmoid
+from nkf_jax.pipeline.frame import Cleaned
 from nkf_jax.runtime.controls import Meters
+from nkf_jax.runtime.parts import DETECTOR
 
-SPEECH_HERTZ = 200, 4000
-_ATTACK_SECONDS, _RELEASE_SECONDS = 0.04, 0.25
-_ENVELOPE_SECONDS, _LEVEL_SECONDS, _REMOVED_SECONDS = 0.03, 3.0, 0.5
-_OPENING_SECONDS = 0.06
-"""The first frames are partly the silence before the signal."""
-_FLOOR_RISE = 0.7
-"""The log of the factor by which the noise floor may rise in a second: 3 dB."""
-_OVER_NOISE, _OF_LEVEL = 8.0, 0.04
-"""The output's power over its floor, and over the microphone's level, at which a voice is as
-likely as not."""
+_SPEECH_HERTZ = 200, 4000
+_REMOVED_SECONDS = 0.5
+_LEAST_WINDOW, _OWN_WINDOW = 256, 1024
 
 
-class State(NamedTuple):
-    mic_recent: Float[Array, ""]
-    out_recent: Float[Array, ""]
-    mic_level: Float[Array, ""]
-    envelope: Float[Array, ""]
-    floor: Float[Array, ""]
+class Heard(NamedTuple):
+    mic: Any
+    cleaned: Cleaned
+    samples: Float[Array, "2 hop"]
+    """The microphone and the output."""
+
+
+class Listening(NamedTuple):
+    history: Float[Array, "2 overlap"] | None
+    hops: Float[Array, ""]
+    detector: Any
     voice: Float[Array, ""]
-    seconds: Float[Array, ""]
 
 
-def init() -> State:
-    return State(*[jnp.zeros(())] * len(State._fields))
+def _make_listener(config: ModelConfig, layout: Layout) -> Filter[Listening, Heard, Array]:
+    """A model with no frames, or with very short ones, is judged in frames made for that."""
+    window, hop = config.get("window", 0), config["hop"]
+    if has_own := window < _LEAST_WINDOW:
+        window = hop * max(round(_OWN_WINDOW / hop), 2)
+        layout = scaled_layout(hop, window, layout.sample_rate)
+    if not isinstance(settings := config[DETECTOR], Mapping):
+        raise InputError("the detector needs its settings")
+    judge, hear, every = with_settings(DETECTOR, make_detector, layout, window // 2, **settings)
+
+    def init() -> Listening:
+        history = jnp.zeros((2, layout.lag)) if has_own else None
+        return Listening(history, jnp.zeros(()), judge.init(), jnp.zeros(()))
+
+    def step(params: Params, old: Listening, heard: Heard) -> tuple[Listening, Array]:
+        history, mic, out = old.history, heard.mic, heard.cleaned.cancelled
+        if history is not None:
+            history, both = stft.analyse(history, heard.samples)
+            mic, out = both.at(0), both.at(1)
+
+        def anew(before: tuple) -> tuple:
+            state, odds = judge.step(params, before[0], hear(mic, out))
+            # A filter that diverged must not spoil it for good.
+            return choose(jnp.isfinite(odds), (state, sigmoid(odds)), (judge.init(), before[1]))
+
+        is_due = old.hops + 1 >= every
+        state, voice = only_if(is_due, anew, (old.detector, old.voice))
+        return Listening(history, jnp.where(is_due, 0.0, old.hops + 1), state, voice), voice
+
+    return Filter(init, step, lambda key: {DETECTOR: judge.init_params(key)})
 
 
-def step(
-    old: State, mic: Float[Array, ""], out: Float[Array, ""], seconds: float
-) -> tuple[State, Meters]:
-    """Takes the powers of both in the band of speech."""
+def make_meters(config: ModelConfig, layout: Layout) -> Filter[tuple, Heard, Meters]:
+    """A denoiser that follows the talker judges a voice in place of the detector."""
+    follows = any(x.get("follows_talker") for x in config.values() if isinstance(x, Mapping))
+    listener = _make_listener(config, layout) if DETECTOR in config and not follows else None
+    speech = slice(*np.searchsorted(layout.frequencies, _SPEECH_HERTZ).tolist())
+    memory = max(1 - layout.hop_seconds / _REMOVED_SECONDS, 0.0)
 
-    def follow(average: Array, value: Array, span: float) -> Array:
-        return smooth(average, value, max(1 - seconds / span, 0.0))
+    def power(sound: Any) -> Float[Array, ""]:
+        return jnp.sum(sound.power()[speech]) if layout.bins else jnp.mean(sound**2)
 
-    elapsed = jnp.minimum(old.seconds + seconds * (mic > 0), _LEVEL_SECONDS)
-    mic_level = old.mic_level + (mic - old.mic_level) * seconds / jnp.maximum(elapsed, seconds)
-    envelope = follow(old.envelope, out, _ENVELOPE_SECONDS)
-    # What the suppressor takes away does not lower the floor.
-    quietest = jnp.maximum(jnp.minimum(envelope, 2 * out), jnp.minimum(mic, old.floor))
-    risen = jnp.maximum(old.floor * (1 + _FLOOR_RISE * seconds), 1e-6 * mic_level)
-    floor = jnp.where(old.seconds < _OPENING_SECONDS, mic, jnp.minimum(risen, quietest))
-    odds = jnp.minimum(out / (_OVER_NOISE * floor + _OF_LEVEL * mic_level + TINY), 1e6) ** 2
-    latest = odds / (1 + odds)
-    voice = jnp.maximum(
-        *(follow(old.voice, latest, x) for x in (_ATTACK_SECONDS, _RELEASE_SECONDS))
-    )
+    def init() -> tuple:
+        return jnp.zeros(()), jnp.zeros(()), listener.init() if listener else None
 
-    mic_recent = follow(old.mic_recent, mic, _REMOVED_SECONDS)
-    out_recent = follow(old.out_recent, out, _REMOVED_SECONDS)
-    removed = jnp.maximum(10 * jnp.log10((mic_recent + TINY) / (out_recent + TINY)), 0.0)
-    state = State(mic_recent, out_recent, mic_level, envelope, floor, voice, elapsed)
-    return state, Meters(removed, voice)
+    def step(params: Params, old: tuple, heard: Heard) -> tuple[tuple, Meters]:
+        heard = lax.stop_gradient(heard)
+        mic = smooth(old[0], power(heard.mic), memory)
+        out = smooth(old[1], power(heard.cleaned.sound), memory)
+        removed = jnp.maximum(10 * jnp.log10((mic + TINY) / (out + TINY)), 0.0)
+        listening, voice, denoised = None, jnp.zeros(()), heard.cleaned.denoised
+        if listener:
+            listening, voice = listener.step(params[DETECTOR], old[2], heard)
+        elif denoised and denoised.voice is not None:
+            voice = jnp.where(jnp.isfinite(denoised.voice), sigmoid(denoised.voice), 0.0)
+        return (mic, out, listening), Meters(removed, voice)
+
+    return Filter(init, step, listener.init_params if listener else lambda key: {})

@@ -3,18 +3,21 @@
 import math
 import numbers
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.samples import quantise
+from nkf_jax.runtime.parts import DENOISER, ISOLATOR
 
 ModelName = str | os.PathLike[str]
 
 BACKENDS = ("auto", "native", "jax")
 USUAL_LIMIT_DB, _HIGHEST_LIMIT_DB = 25.0, 100
+ISOLATING_LIMIT_DB = 45.0
+"""A recogniser writes down a voice that is only 25 dB softer."""
 MAX_CHANNELS = 32
 MIN_DELAY_MS, MAX_DELAY_MS = -30000, 30000
 MAX_SAMPLE = 1e10
@@ -34,15 +37,26 @@ def check_delay(delay: Any, look_ahead: bool) -> float | None:
     return float(delay)
 
 
-def denoising_limit(denoise: Any, name: str = "denoise") -> float:
-    """The most attenuation in dB, which is 0 for no denoiser."""
+class Denoising(NamedTuple):
+    """What `denoise` and `isolate` ask for."""
+
+    part: str = ""
+    limit_db: float = 0.0
+
+
+def check_denoising(denoise: Any, isolate: Any = False, prefix: str = "") -> Denoising:
+    if not isinstance(isolate, bool | np.bool_):
+        raise InputError(f"isolate must be True or False, not {isolate!r}")
     if isinstance(denoise, bool | np.bool_):
-        return USUAL_LIMIT_DB * bool(denoise)
+        denoise = ISOLATING_LIMIT_DB if isolate else USUAL_LIMIT_DB * bool(denoise)
     if not (isinstance(denoise, numbers.Real) and 0 <= float(denoise) <= _HIGHEST_LIMIT_DB):
         raise InputError(
-            f"{name} must be True, False or decibels from 0 to {_HIGHEST_LIMIT_DB}, not {denoise!r}"
+            f"{prefix}denoise must be True, False or decibels from 0 to {_HIGHEST_LIMIT_DB}, "
+            f"not {denoise!r}"
         )
-    return float(denoise)
+    if isolate:
+        return Denoising(ISOLATOR, float(denoise) or ISOLATING_LIMIT_DB)
+    return Denoising(DENOISER * bool(denoise), float(denoise))
 
 
 def check_backend(backend: Any) -> str:

@@ -17,7 +17,8 @@ class Order(NamedTuple):
     sample_rate: int = 16000
     ref_channels: int = 1
     suppress: bool = True
-    denoises: bool = False
+    denoiser: str = ""
+    """The part that follows the canceller, if one does."""
     backend: str = "auto"
     tracks: bool = True
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import check_rate
 from nkf_jax.runtime import arguments
-from nkf_jax.runtime.arguments import ModelName, denoising_limit
+from nkf_jax.runtime.arguments import ModelName
 from nkf_jax.runtime.loudspeakers import sounding
 from nkf_jax.runtime.offline.engine import Engine
 from nkf_jax.runtime.program import Order
@@ -26,6 +26,7 @@ def cancel(
     suppress: bool = True,
     backend: str = "auto",
     denoise: bool | float = False,
+    isolate: bool = False,
 ) -> Float[np.ndarray, "samples *channels"]:
     """Removes the echo of `ref` from `mic`.
 
@@ -44,6 +45,8 @@ def cancel(
             can be built.
         denoise: True removes noise too, and a number is the most attenuation in dB. `ref` may
             then be None.
+        isolate: True keeps only the person who is close to the microphone, and removes other
+            voices with the noise.
 
     Returns:
         A float32 array with the shape of `mic`, aligned with it.
@@ -59,7 +62,7 @@ def cancel(
     """
     sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
     delay_ms = arguments.check_delay(delay, look_ahead=True)
-    limit = denoising_limit(denoise)
+    part, limit = arguments.check_denoising(denoise, isolate)
     if ref is None and not limit:
         raise InputError("ref is None: give what the loudspeaker played, or denoise=True")
     if ref is None:
@@ -71,7 +74,7 @@ def cancel(
     played, heard = arguments.columns(ref), arguments.columns(mic)
     channels = sounding(np.array([abs(x).max(initial=0) for x in played.T]))
     order = Order(
-        model, sample_rate, len(channels), bool(suppress), bool(limit), backend, delay_ms is None
+        model, sample_rate, len(channels), bool(suppress), part, backend, delay_ms is None
     )
     engine = Engine(
         order,

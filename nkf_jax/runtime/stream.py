@@ -11,8 +11,7 @@ from jaxtyping import Float
 from nkf_jax.errors import InputError
 from nkf_jax.files.samples import Block, check_rate, with_channels
 from nkf_jax.runtime import arguments
-from nkf_jax.runtime.arguments import ModelName, denoising_limit
-from nkf_jax.runtime.controls import least_gain
+from nkf_jax.runtime.arguments import ModelName
 from nkf_jax.runtime.loudspeakers import Routing
 from nkf_jax.runtime.microphones import Microphones
 from nkf_jax.runtime.place_finder import PlaceFinder
@@ -54,12 +53,13 @@ class Stream:
         backend: str = "auto",
         ref_channels: int = 1,
         denoise: bool | float = False,
+        isolate: bool = False,
     ) -> None:
         sample_rate, backend = check_rate(sample_rate), arguments.check_backend(backend)
         self._delay_ms = arguments.check_delay(delay, look_ahead=False)
         self._ref_channels = arguments.check_channels(ref_channels, "ref_channels")
-        self._limit_db = denoising_limit(denoise)
-        switches = bool(suppress), bool(self._limit_db), backend, self._delay_ms is None
+        self._denoising = arguments.check_denoising(denoise, isolate)
+        switches = bool(suppress), self._denoising.part, backend, self._delay_ms is None
         self._order = Order(model, sample_rate, self._ref_channels, *switches)
         self._program, self._rate = prepare(self._order), sample_rate
         self.reset()
@@ -110,7 +110,7 @@ class Stream:
         if self._shortcut and (out := self._shortcut(ref_chunk, mic_chunk)) is not None:
             return out
         mic = self._microphone(mic_chunk)
-        if ref_chunk is None and self._limit_db:
+        if ref_chunk is None and self._denoising.part:
             ref_chunk = np.zeros((len(mic), self._ref_channels), np.float32)
         ref = self._reference(ref_chunk)
         if len(ref) != len(mic):
@@ -155,8 +155,14 @@ class Stream:
         """For the integrations, which know when the player has gone on without the microphone."""
         self._playback.seek(round(seconds * self._rate))
 
+    def _forget_room(self) -> None:
+        """For another listener to the same playback."""
+        playback = self._playback
+        self.reset()
+        self._playback = playback
+
     def _microphones(self, count: int) -> Microphones:
-        return Microphones(self._program, count, self._delay_ms, least_gain(self._limit_db))
+        return Microphones(self._program, count, self._delay_ms, self._denoising)
 
     def _reference(self, chunk: Any) -> Block:
         """With as many channels as the model takes."""

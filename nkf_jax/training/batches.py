@@ -1,6 +1,5 @@
 """Batches as a pure function of the step, so that a run resumes without any data state."""
 
-import bisect
 import collections
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -57,7 +56,7 @@ class Batches:
 
     def _plan(self, step: int) -> tuple[Stage, list[Key], np.random.Generator]:
         config, channels = self._config, self._task.channels(self._sampler, step)
-        stage = self._stages[bisect.bisect_right(config.curriculum.start, step) - 1]
+        stage = [stage for stage in self._stages if stage["start"] <= step][-1]
         rng = np.random.default_rng((CHOICE, config.seed, step))
         numbers = self._oldest(step, channels) + rng.integers(
             config.data.pool, size=stage["scenes"]

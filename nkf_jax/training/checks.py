@@ -38,7 +38,7 @@ def check_config(config: ConfigDict) -> None:
         for key, value in ((key, settings[key]) for key in keys if key in settings):
             if not all(map(holds, value if isinstance(value, tuple) else [value])):
                 raise InputError(f"{key} must be {rule}, not {value!r}")
-    if not 0 <= config.optimizer.warmup_steps < config.optimizer.decay_steps:
+    if not 0 <= config.optimizer.warmup_steps < (config.optimizer.decay_steps or float("inf")):
         raise InputError("optimizer.warmup_steps must be from 0 to under optimizer.decay_steps")
     check_backend(config.backend)
     loss = find("loss", config.loss.name, losses.KEYS[config.task])

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from nkf_jax.backends.c.compiler import can_build
 from nkf_jax.backends.jax.xla import compiler_options
+from nkf_jax.data import manifest
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.data.scenes import SceneSource
 from nkf_jax.data.sources import SCENE_RATE
@@ -25,38 +26,41 @@ from nkf_jax.training import checkpoints
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batch, Batches, prefetch
 from nkf_jax.training.checkpoints import Best, Snapshot
-from nkf_jax.training.checks import check_config
 from nkf_jax.training.journal import Journal, OnValidation
 from nkf_jax.training.parents import Parents
-from nkf_jax.training.schema import FREE_KEYS, comparable, completed
+from nkf_jax.training.schema import FREE_KEYS, comparable
 from nkf_jax.training.step import StepMetrics, init_state
 from nkf_jax.training.tasks.echo import EchoTask
 from nkf_jax.training.tasks.noise import NoiseTask
 from nkf_jax.training.tasks.task import VALIDATION, Task, Validator
-from nkf_jax.training.weights_file import ORIGIN_NAME, WeightsFile
+from nkf_jax.training.tasks.voice import VoiceTask
+from nkf_jax.training.weights_file import CORPORA_NAME, ORIGIN_NAME, WeightsFile, blended
 from nkf_jax.weights import migrate
+from nkf_jax.weights.archive import Model
 from nkf_jax.weights.load import check_model
 
 
-def train(
-    config: ConfigDict, workdir: Path, scenes: Any = None, on_validation: OnValidation | None = None
-) -> None:
-    if scenes is not None and not callable(scenes):
-        raise InputError(f"scenes must be a function, not {type(scenes).__name__}")
-    config = completed(config)
-    config.scenes = getattr(scenes, "__name__", type(scenes).__name__) if scenes else ""
-    meshes.join_hosts(config.distributed)
-    check_config(config)
+def run(
+    config: ConfigDict,
+    workdir: Path,
+    scenes: SceneSource | None,
+    on_validation: OnValidation | None,
+    given: Mapping[str, Model],
+) -> Model:
+    """Trains one task to its last step. `given` are the models that its config's keys stand for."""
     settings = workdirs.plain(config) | {migrate.VERSION_KEY: migrate.CONFIG_VERSION}
-    config.backend = _chosen_backend(config.backend)
+
+    def on(backend: str) -> Model:
+        chosen = ConfigDict(config.to_dict() | {"backend": backend})
+        return _train(chosen, settings, workdir, scenes, on_validation, given)
+
     try:
-        _train(config, settings, workdir, scenes, on_validation)
+        return on(_chosen_backend(config.backend))
     except BuildError as error:
-        if settings["backend"] != "auto":
+        if config.backend != "auto":
             raise
         print(f"notice: training on JAX, since {error}", file=sys.stderr)
-        config.backend = "jax"
-        _train(config, settings, workdir, scenes, on_validation)
+        return on("jax")
 
 
 def _changes(settings: dict[str, Any], workdir: Path) -> list[str]:
@@ -68,16 +72,29 @@ def _changes(settings: dict[str, Any], workdir: Path) -> list[str]:
     return workdirs.require_same(path, stored, comparable(settings), FREE_KEYS)
 
 
+def _require_same_corpora(corpora: dict[str, str], path: Path) -> None:
+    """The root may have moved, so it is known by what it holds."""
+    stored = workdirs.read_json(path) if path.exists() else {}
+    if others := sorted(name for name in stored | corpora if stored.get(name) != corpora.get(name)):
+        raise InputError(
+            f"data.root: {', '.join(others)} is not as when {path.parent} began: "
+            "use another workdir, or the root that it began with"
+        )
+
+
 def _train(
     config: ConfigDict,
     settings: dict[str, Any],
     workdir: Path,
     scenes: SceneSource | None,
     on_validation: OnValidation | None,
-) -> None:
+    given: Mapping[str, Model],
+) -> Model:
     leader, resumes = jax.process_index() == 0, checkpoints.exist(workdir)
-    parents, is_echo = Parents(config, workdir, resumes), config.task == "echo"
-    task = EchoTask(config) if is_echo else NoiseTask(config, parents.model("data.canceller"))
+    parents = Parents(config, workdir, resumes, given)
+    behind = VoiceTask if config.task == "voice" else NoiseTask
+    is_echo = config.task == "echo"
+    task = EchoTask(config) if is_echo else behind(config, parents.model("data.canceller"))
     begin = jax.jit(functools.partial(init_state, task), compiler_options=compiler_options(True))
     if not count_values((state := begin()).params):
         raise InputError(f"model.filter: {config.model.filter} has nothing to train")
@@ -85,22 +102,26 @@ def _train(
         check_model(task.exported(jax.device_get(state.params), {}))
     except InputError as error:
         raise InputError(f"model, with after_training: {error}") from error
-    if config.init_from and not resumes:
-        state = begin(parents.params("init_from", task.denoises, state.params, config.init_strict))
-    other = (
-        parents.params("blend.model", task.denoises, state.params) if config.blend.share else None
-    )
+    if (config.init_from or "init_from" in given) and not resumes:
+        state = begin(parents.params("init_from", task.part, state.params, config.init_strict))
+    other = parents.params("blend.model", task.part, state.params) if config.blend.share else None
     training, held_out = make_samplers(config.data, scenes)
     # The same for every seed, so that runs can be compared.
     count, samples = config.validation.scenes, round(config.validation.seconds * SCENE_RATE)
     validate = task.validator([held_out((VALIDATION, n), samples) for n in range(count)])
-    if leader and not (config.data.speech or scenes):
+    root = config.data.root
+    corpora = {x.folder: manifest.digest(Path(root, x.folder)) for x in manifest.present(root)}
+    if leader and not (root or config.data.speech or scenes):
         print("data.speech is empty: training on the built-in speech-like signals", file=sys.stderr)
+    for notice in manifest.notices(root) * leader:
+        print(f"notice: {notice}", file=sys.stderr)
 
     with contextlib.ExitStack() as stack:
         if leader:
             stack.enter_context(workdirs.exclusive(workdir))
         changes = _changes(settings, workdir)
+        if resumes:
+            _require_same_corpora(corpora, workdir / CORPORA_NAME)
         store, mesh = stack.enter_context(checkpoints.open_checkpoints(workdir)), meshes.data_mesh()
         fresh = Snapshot(state, Best(state.step, jax.numpy.float32(np.inf), state.params))
         snapshot = checkpoints.restore(store, meshes.replicate(mesh, fresh))
@@ -110,6 +131,8 @@ def _train(
         if leader:
             weights = WeightsFile(task, settings, workdir, snapshot.best, other)
             parents.keep()
+            if corpora or (workdir / CORPORA_NAME).exists():
+                workdirs.write_json(workdir / CORPORA_NAME, corpora)
             # A kill can fall between a checkpoint and its export.
             if not weights.is_up_to_date or any(x.startswith(("blend", "after_")) for x in changes):
                 weights.write(snapshot.best)
@@ -130,7 +153,8 @@ def _train(
         feed = stack.enter_context(
             contextlib.closing(prefetch(batches, range(start, config.steps)))
         )
-        _run(task, snapshot, mesh, feed, validate, keep, journal)
+        best = _run(task, snapshot, mesh, feed, validate, keep, journal)
+    return weights.model(best) if weights else task.exported(blended(task, best, other), {})
 
 
 def _chosen_backend(wanted: str) -> str:
@@ -148,7 +172,7 @@ def _run(
     validate: Validator,
     keep: Callable[[Snapshot], None],
     journal: Journal | None,
-) -> None:
+) -> Best:
     (state, best), config = snapshot, task.config
     start = int(state.step)
     step_function = meshes.compile_step(task, mesh)
@@ -199,6 +223,7 @@ def _run(
             bar.set_postfix(shown, refresh=False)
         if saves:
             keep(Snapshot(state, best))
+    return best
 
 
 def _averages(recent: list[StepMetrics]) -> dict[str, float]:

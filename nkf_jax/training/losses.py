@@ -17,6 +17,9 @@ from nkf_jax.filters.protocol import Sound
 from nkf_jax.filters.registry import find, with_settings
 
 _SEGMENTS, _COMPRESSED = ("segment_frames", "floor"), ("compression", "suppressed_weight")
+_DENOISING: dict[str, tuple[str, ...]] = {
+    "denoising": (*_SEGMENTS, *_COMPRESSED, "noise_weight", "lone_noise_weight")
+}
 KEYS: dict[str, dict[str, tuple[str, ...]]] = {
     "echo": {
         "echo": _SEGMENTS,
@@ -26,7 +29,9 @@ KEYS: dict[str, dict[str, tuple[str, ...]]] = {
             "headset_weight",
         ),
     },
-    "noise": {"denoising": (*_SEGMENTS, *_COMPRESSED, "noise_weight", "lone_noise_weight")},
+    "noise": _DENOISING,
+    "isolation": _DENOISING,
+    "voice": {"detection": ()},
 }  # fmt: skip
 """Each task's own losses, and the keys that they need."""
 
@@ -35,7 +40,9 @@ def _power(sound: Planes | Array) -> Float[Array, "frames *bins"]:
     return sound.power() if isinstance(sound, Planes) else sound**2
 
 
-def segment_error(out: Sound, wanted: Sound, power: Float[Array, ""], config: ConfigDict) -> Array:
+def segment_error(
+    out: Sound, wanted: Sound, power: Float[Array, ""], config: ConfigDict, axis: Any = None
+) -> Array:
     """The squared error, per bin and short segment, raised to `power`.
 
     A power of 1 is the paper's loss. Lower powers give quiet bins and converged segments a say, as
@@ -44,11 +51,11 @@ def segment_error(out: Sound, wanted: Sound, power: Float[Array, ""], config: Co
     error = _power(out - wanted)
     length = min(config.segment_frames, len(error))
     energy = error[len(error) % length :].reshape(-1, length, *error.shape[1:]).mean(axis=1)
-    return jnp.mean((energy + config.floor) ** power)
+    return jnp.mean((energy + config.floor) ** power, axis)
 
 
 def compressed_error(
-    out: Planes, wanted: Planes, excess_weight: Array, config: ConfigDict
+    out: Planes, wanted: Planes, excess_weight: Array, config: ConfigDict, axis: Any = None
 ) -> Array:
     """The distance between spectra whose magnitudes are raised to the power `compression`.
 
@@ -63,7 +70,7 @@ def compressed_error(
     (out_magnitude, out), (wanted_magnitude, wanted) = compress(out), compress(wanted)
     excess = out_magnitude - wanted_magnitude
     magnitude_error = jnp.where(excess > 0, excess_weight, 1.0) * excess**2
-    return jnp.mean(0.7 * magnitude_error + 0.3 * (out - wanted).power())
+    return jnp.mean(0.7 * magnitude_error + 0.3 * (out - wanted).power(), axis)
 
 
 def log_power(out: Planes | Array, config: ConfigDict) -> Array:

@@ -5,6 +5,7 @@ A name may later mean other weights, and the run must go on with those that it b
 
 import hashlib
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,26 @@ from nkf_jax.files.storage import make_folder
 from nkf_jax.filters.protocol import Params
 from nkf_jax.weights import archive
 from nkf_jax.weights.find import WORKDIR_NAME, find_model
-from nkf_jax.weights.load import denoiser_part, open_model
+from nkf_jax.weights.load import open_model, part_of
 
 
 class Parents:
     """Each is asked for by its config key."""
 
-    def __init__(self, config: ConfigDict, workdir: Path, resumes: bool) -> None:
+    def __init__(
+        self, config: ConfigDict, workdir: Path, resumes: bool, given: Mapping[str, archive.Model]
+    ) -> None:
+        """`given` are what earlier phases made, and need no copy."""
+        self._given = given
         self._config, self._workdir, self._resumes = config, workdir, resumes
         self._to_copy: dict[Path, archive.Model] = {}
         self.records: dict[str, dict[str, Any]] = {}
 
-    def model(self, key: str, denoises: bool = False) -> archive.Model:
+    def model(self, key: str, part: str = "") -> archive.Model:
+        if key in self._given:
+            return self._given[key]
         name = source = self._config[key]
-        stem = hashlib.sha256(repr((name, denoises)).encode()).hexdigest()[:16]
+        stem = hashlib.sha256(repr((name, bool(part))).encode()).hexdigest()[:16]
         copy = self._workdir / "parents" / f"{stem}.npz"
         if is_kept := self._resumes and copy.exists():
             source = copy
@@ -37,7 +44,7 @@ class Parents:
             # A denoiser's weights hold their canceller too.
             source = self._workdir
         try:
-            model = open_model(file := find_model(source), denoises)
+            model = open_model(file := find_model(source), part)
         except InputError as error:
             raise InputError(f"{key}: {error}") from error
         if not is_kept:
@@ -46,10 +53,9 @@ class Parents:
         self.records[key] = {"model": name, "sha256": digest, "provenance": model.provenance}
         return model
 
-    def params(self, key: str, denoises: bool, own: Params, is_strict: bool = True) -> Params:
+    def params(self, key: str, part: str, own: Params, is_strict: bool = True) -> Params:
         """In the place of `own`. Unless it is strict, those that do not fit stay as they are."""
-        model = self.model(key, denoises)
-        stored = (denoiser_part(model) if denoises else model).params
+        stored = part_of(self.model(key, part), part).params
         wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (own, stored))
         if misfits := archive.misfits(own, stored):
             problem = f"{key}: {self._config[key]} does not fit this model in {len(misfits)} arrays"

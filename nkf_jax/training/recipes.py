@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
-from nkf_jax.pipeline.frame import DENOISER
+from nkf_jax.runtime.parts import PARTS
 from nkf_jax.training.schema import completed, with_tuples
 from nkf_jax.weights import migrate
 from nkf_jax.weights.find import find_model
@@ -27,10 +27,8 @@ if TYPE_CHECKING:
 
 
 RECIPES = (
-    "default", "default_bass", "default_final", "realtime", "realtime_final",
-    "denoiser", "denoiser_final", "denoiser_realtime", "denoiser_realtime_final",
-    "default_2", "realtime_2", "default_1", "paper", "paper_text", "paper_literal", "meta_af",
-    "accelerator", "adapt", "smoke",
+    "default", "realtime", "denoiser", "denoiser_realtime", "default_2", "realtime_2", "default_1",
+    "paper", "paper_text", "paper_literal", "meta_af", "accelerator", "adapt", "smoke",
 )  # fmt: skip
 
 
@@ -48,10 +46,12 @@ def changed(config: ConfigDict, changes: Mapping[str, Any]) -> ConfigDict:
 
 def _held_by(path: Path) -> ConfigDict:
     if path.is_dir():
-        settings = workdirs.read_json(path / workdirs.CONFIG_NAME)
+        settings: Any = workdirs.read_json(path / workdirs.CONFIG_NAME)
     else:
         provenance = as_stored(find_model(path)).provenance
-        if not isinstance(settings := provenance.get(DENOISER, provenance).get("config"), dict):
+        # Unless one recipe made all of it, a part was trained later than its canceller.
+        parts = [provenance[x] for x in PARTS if x in provenance and "phases" not in provenance]
+        if not isinstance(settings := [*parts, provenance][0].get("config"), dict):
             raise InputError(f"{path}: holds no config, since training did not write it")
     settings = migrate.stored(with_tuples(settings))
     return completed(settings) if "model" in settings else ConfigDict(settings)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -14,6 +15,7 @@ from nkf_jax.filters.learned_kalman.filter import grouped_bins
 from nkf_jax.filters.learned_kalman.settings import resolve
 from nkf_jax.filters.lookup import ModelConfig, make_filter, make_layout, own_settings
 from nkf_jax.filters.protocol import Filter, Frame
+from nkf_jax.networks.layers import matmul
 
 _LOW_BIAS = 1.7
 """A sample of the groups is even in this root of frequency."""
@@ -68,7 +70,7 @@ def on_sample(
     model: ModelConfig, whole: Layout, frames: Frame[Planes], bins: Int[Array, "scenes bins"]
 ) -> tuple[Filter, Frame | Heard]:
     """From each scene's whole spectra to a filter for the sample, and that filter's inputs."""
-    frequencies = jax.numpy.asarray(whole.frequencies)[bins.ravel()]
+    frequencies = jnp.asarray(whole.frequencies)[bins.ravel()]
     layout = whole._replace(frequencies=frequencies, scenes=len(bins))
     sample = Frame(picked(frames.ref, bins), picked(frames.mic, bins), frames.cues)
     if model["filter"] != "learned_kalman":
@@ -78,7 +80,8 @@ def on_sample(
     groups = Groups(sampled_zones(zones, bins.shape[1]), len(bins), has_gaps=bool(zones))
     # Its context hears the loudness of every bin, sampled or not.
     ordered = whole._replace(frequencies=whole.frequencies[grouped])
-    of_frame = make_core(settings, ordered, Groups(zones))[1]
-    spectra = (x.at((..., grouped)) for x in (frames.ref, frames.mic))
-    powers = jax.vmap(jax.vmap(of_frame, -2), out_axes=-2)(*spectra)
+    pool = make_core(settings, ordered, Groups(zones))[1]
+    pooling = pool(jnp.eye(whole.bins)[:, grouped])
+    ref = frames.ref.power().reshape(len(bins), -1, *frames.mic.re.shape[1:]).sum(axis=1)
+    powers = jnp.stack([matmul(x, pooling).swapaxes(0, 1) for x in (ref, frames.mic.power())], 1)
     return make_core(settings, layout, groups)[0], Heard(*sample, jax.lax.collapse(powers, -2))

@@ -19,11 +19,12 @@ from nkf_jax.filters.learned_kalman.settings import resolve
 from nkf_jax.filters.lookup import own_settings
 from nkf_jax.filters.registry import BUILT_IN, registered
 from nkf_jax.pipeline.policy import policy_of
+from nkf_jax.runtime.parts import DENOISER, DETECTOR, ISOLATOR
 from nkf_jax.weights import migrate
 
 FREE_KEYS = (
     "steps", "distributed", "backend", "after_training", "data.workers", "data.cache_megabytes",
-    "validation.keeps", "blend",
+    "validation.keeps", "blend", "data.root", "phases", "phase",
 )  # fmt: skip
 """What may differ when a run resumes."""
 
@@ -34,11 +35,12 @@ def _keys(section: str, rule: Any, names: Any) -> dict[str, Any]:
 
 _COMMON = {
     "task": "echo", "seed": 0, "steps": int, "backend": "auto", "quick_compile": False,
-    "log_every": 100, "checkpoint_every": 500, "scenes": "",
+    "log_every": 100, "checkpoint_every": 500, "scenes": "", "phases": (),
     "init_from": "", "init_strict": True, "blend.model": "", "blend.share": 0.0,
     "distributed.enabled": False, "distributed.coordinator": "", "distributed.processes": 0,
     "distributed.process": -1,
-    "data.speech": "", "data.voices": "", "data.voices_share": 0.0, "data.validation_share": 0.1,
+    "data.root": "", "data.speech": "",
+    "data.voices": "", "data.voices_share": 0.0, "data.validation_share": 0.1,
     "data.recorded.folder": "", "data.recorded.share": 0.5,
     "data.workers": 0, "data.cache_megabytes": 2000.0, "data.reuse": int, "data.pool": int,
     "data.linear.room_samples": int, "data.linear.unit_norm_rooms": bool,
@@ -48,18 +50,30 @@ _COMMON = {
     "data.device.sounds": str | None, **_keys("data.device", str, "music noise measured_rooms"),
     **_keys("data.device", tuple, "rooms ref_db ser_db noise_db far_noise_db"),
     **_keys("data.device.chance", float | None, simulator.EFFECTS),
-    "data.live.share": 0.0,
+    "data.live.share": 0.0, "data.live.tracked": 0.0,
     **_keys("data.live", float, "first_verdict late_verdict jump wrong_delay"),
     **_keys("curriculum", tuple, "start seconds scenes loss_power"),
     "loss.name": str, "loss.segment_frames": int | None,
     **_keys("loss", float | None, "floor compression suppressed_weight"),
-    "optimizer.name": str, **_keys("optimizer", int, "warmup_steps decay_steps"),
+    "optimizer.name": str, "optimizer.warmup_steps": int, "optimizer.decay_steps": 0,
     **_keys("optimizer", float, "learning_rate final_share clip_norm state_gradient_limit"),
     "optimizer.stop_gradients": True, "optimizer.weight_decay": 0.0, "optimizer.average_steps": 0,
     "optimizer.updates_per_step": 1,
     "validation.every": int, "validation.scenes": int, "validation.seconds": float,
     "validation.keeps": "best",
 }  # fmt: skip
+_BEHIND = _COMMON | {
+    "data.canceller": str, "data.noisy.room_samples": int,
+    **_keys("data.noisy", float, "echo_share least_range_db"),
+    **_keys("data.noisy", tuple, "snr_db quiet_snr_db"),
+    **_keys("data.noisy.kinds", float, noisy.KINDS),
+    **_keys("data.noisy.chance", float | None, noisy.EFFECTS),
+}  # fmt: skip
+_DENOISING = _BEHIND | {
+    **_keys("loss", float | None, "noise_weight lone_noise_weight"),
+    "loss.scene_power": 1.0, "loss.voice_weight": 0.0,
+}  # fmt: skip
+PART_BY_TASK = {"echo": "", "noise": DENOISER, "isolation": ISOLATOR, "voice": DETECTOR}
 _BY_TASK = {
     "echo": _COMMON | {
         "data.low_bin_bias": float, "data.stereo.start": 0, "data.stereo.every": 0,
@@ -68,16 +82,15 @@ _BY_TASK = {
         **_keys("loss", float | None, "echo_weight lone_echo_weight"),
         **_keys("loss", float | None, "filtered_weight headset_weight"),
     },
-    "noise": _COMMON | {
-        "data.canceller": str, "data.noisy.room_samples": int,
-        **_keys("data.noisy", float, "echo_share least_range_db"),
-        **_keys("data.noisy", tuple, "snr_db quiet_snr_db"),
-        **_keys("data.noisy.kinds", float, noisy.KINDS),
-        **_keys("data.noisy.chance", float | None, noisy.EFFECTS),
-        **_keys("loss", float | None, "noise_weight lone_noise_weight"),
-    },
+    "noise": _DENOISING, "isolation": _DENOISING, "voice": _BEHIND,
 }  # fmt: skip
 _ALSO_FITS = {float: int, bool: int, float | None: int}
+
+
+def keys_of(task: Any) -> dict[str, Any]:
+    if task not in list(_BY_TASK):
+        raise InputError(f"config: task must be one of {', '.join(_BY_TASK)}, not {task!r}")
+    return _BY_TASK[task]
 
 
 def with_tuples(value: Any) -> Any:
@@ -117,17 +130,14 @@ def completed(config: Any) -> ConfigDict:
     """A model's own keys are checked by its filter, and a user's loss names its own."""
     given = with_tuples(config)
     settings = with_tuples(migrate.run(given))
-    model, after = (settings.pop(name, {}) for name in ("model", "after_training"))
-    if (schema := _BY_TASK.get(settings.get("task", "echo"))) is None:
-        raise InputError(f"config: task must be echo or noise, not {settings['task']!r}")
+    sections = {name: settings.pop(name, {}) for name in ("model", "after_training", "phase")}
+    schema = keys_of(settings.get("task", "echo"))
     if (name := (loss := settings.get("loss", {})).get("name")) not in BUILT_IN["loss"]:
         own = inspect.signature(found).parameters if (found := registered("loss", name)) else loss
         schema = _keys("loss", object, own) | schema
     if migrate.is_earlier(given):
         settings = migrate.without_idle_keys(settings, schema)
-    return ConfigDict(
-        filled(schema, settings) | {"model": explicit(model), "after_training": after}
-    )
+    return ConfigDict(filled(schema, settings) | sections | {"model": explicit(sections["model"])})
 
 
 def comparable(config: Any) -> dict[str, Any]:

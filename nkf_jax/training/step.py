@@ -38,13 +38,13 @@ class StepMetrics(NamedTuple):
     finite: Bool[Array, ""]
 
 
-def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
-    """The schedule does not depend on `steps`, so a finished run can be extended."""
+def make_optimizer(whole: ConfigDict) -> optax.GradientTransformation:
+    config = whole.optimizer
     by_step = optax.warmup_cosine_decay_schedule(
         init_value=0.0,
         peak_value=config.learning_rate,
         warmup_steps=config.warmup_steps,
-        decay_steps=config.decay_steps,
+        decay_steps=config.decay_steps or max(whole.steps, config.warmup_steps + 1),
         end_value=config.learning_rate * config.final_share,
     )
 
@@ -72,7 +72,7 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
 def init_state(task: Task, params: Params | None = None) -> TrainState:
     params = params or task.init_params(jax.random.key(task.config.seed))
     zero = jnp.zeros((), jnp.int32)
-    return TrainState(zero, params, make_optimizer(task.config.optimizer).init(params), zero)
+    return TrainState(zero, params, make_optimizer(task.config).init(params), zero)
 
 
 def limit_backward(filter_: Filter, limit: float) -> Filter:
@@ -136,7 +136,7 @@ def train_step(
     def learn(carry: tuple[TrainState, Any], piece: Any) -> tuple[Any, StepMetrics]:
         (state, inner), with_gradient = carry, jax.value_and_grad(loss_of, has_aux=True)
         (loss, inner), gradient = with_gradient(state.params, inner, *piece)
-        state, metrics = _update(config.optimizer, state, loss, gradient)
+        state, metrics = _update(config, state, loss, gradient)
         return (state, inner), metrics
 
     first = task.first_state(lesson, jax.random.fold_in(jax.random.key(config.seed), state.step))

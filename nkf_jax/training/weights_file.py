@@ -15,9 +15,16 @@ from nkf_jax.training.checkpoints import Best
 from nkf_jax.training.tasks.task import Task
 from nkf_jax.weights import archive
 from nkf_jax.weights.find import WORKDIR_NAME
-from nkf_jax.weights.load import denoiser_part, load_model
+from nkf_jax.weights.load import load_model, part_of
 
-ORIGIN_NAME = "init_from.json"
+ORIGIN_NAME, CORPORA_NAME = "init_from.json", "corpora.json"
+
+
+def blended(task: Task, best: Best, other: Params | None) -> Params:
+    params, share = jax.device_get(best.params), task.config.blend.share
+    return (
+        jax.tree.map(lambda a, b: (1 - share) * a + share * b, params, other) if other else params
+    )
 
 
 class WeightsFile:
@@ -43,27 +50,29 @@ class WeightsFile:
             return
         if self._contents() not in (None, self._written):
             raise self._refusal()
+        archive.save(self._path, self.model(best))
+        self._written = self._contents()
+
+    def model(self, best: Best) -> archive.Model:
         provenance = {
             "config": self._settings,
             "step": int(best.step),
             "validation_loss": float(best.loss),
             "versions": {name: metadata.version(name) for name in ("jax", "flax", "optax")},
         }
+        if (corpora := self._workdir / CORPORA_NAME).exists():
+            provenance["corpora"] = workdirs.read_json(corpora)
         if (origin := self._workdir / ORIGIN_NAME).exists():
             provenance["init_from"] = workdirs.read_json(origin)
-        params, share = jax.device_get(best.params), self._task.config.blend.share
-        if self._other:
-            params = jax.tree.map(lambda a, b: (1 - share) * a + share * b, params, self._other)
-        archive.save(self._path, self._task.exported(params, provenance))
-        self._written = self._contents()
+        return self._task.exported(blended(self._task, best, self._other), provenance)
 
     def _contents(self) -> bytes | None:
         return self._path.read_bytes() if self._path.is_file() else None
 
     def _claim(self) -> tuple | None:
         try:
-            stored = load_model(self._path, self._task.denoises)
-            provenance = (denoiser_part(stored) if self._task.denoises else stored).provenance
+            part = self._task.part
+            provenance = part_of(load_model(self._path, part), part).provenance
             return provenance["step"], np.float32(provenance["validation_loss"])
         except (InputError, KeyError, TypeError, ValueError):
             return None

@@ -14,8 +14,8 @@ SHIPPED = (
 )  # fmt: skip
 BY_GENERATION = {"default-3": "default", "realtime-3": "realtime"}
 """Names that will stay with these weights when later ones take their place."""
-DENOISERS = {(1024, 256): "denoiser", (320, 80): "denoiser-realtime"}
-"""By the window and hop of the canceller that they follow."""
+LENDERS = {(1024, 256): "default", (320, 80): "realtime"}
+"""Their denoiser, isolator and detector serve any model of that window and hop that has none."""
 CLASSICAL: dict[str, dict[str, Any]] = {
     "tfdkf": {"filter": "tfdkf", "window": 1024, "hop": 256},
     "pfdkf": {"filter": "pfdkf", "hop": 256},

@@ -3,7 +3,6 @@
 import functools
 import io
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,12 +11,12 @@ import numpy as np
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.filters.lookup import ModelConfig, make_layout
 from nkf_jax.filters.registry import UnregisteredError, uses_registered
-from nkf_jax.pipeline.frame import DENOISER
 from nkf_jax.pipeline.hop import make_hop
 from nkf_jax.runtime.arguments import ModelName
+from nkf_jax.runtime.parts import DETECTOR, PARTS
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model
-from nkf_jax.weights.find import CLASSICAL, DENOISERS, MAX_BYTES, ModelFile, find_model
+from nkf_jax.weights.find import CLASSICAL, LENDERS, MAX_BYTES, ModelFile, find_model
 from nkf_jax.weights.limits import check_sizes
 
 _MOST_ENTRIES = 2000
@@ -40,6 +39,11 @@ def _read(name: str, data: bytes) -> Model:
     return released.load(name, contents) if is_torch else archive.load(name, contents)
 
 
+def _only(model: Model, *parts: str) -> Model:
+    """The canceller, with no other parts than these."""
+    return Model._make({k: x for k, x in y.items() if k in parts or k not in PARTS} for y in model)
+
+
 def _wanted_params(config: ModelConfig) -> Any:
     model = make_hop(config, make_layout(config), suppress=True)
     return jax.eval_shape(lambda: model.init_params(jax.random.key(0)))
@@ -53,7 +57,10 @@ def check_model(model: Model) -> None:
         raise InputError("its model has no filter or no hop")
     if not isinstance(model.provenance, dict):
         raise InputError("it holds no provenance")
-    if misfits := archive.misfits(_wanted_params(model.config), model.params):
+    wanted: dict[str, Any] = {}
+    for part in [part for part in PARTS if part in model.config] or [""]:
+        wanted |= _wanted_params(_only(model, part).config)
+    if misfits := archive.misfits(wanted, model.params):
         raise InputError(f"they do not fit the model: {min(misfits.values())}")
 
 
@@ -80,42 +87,39 @@ def as_stored(file: ModelFile) -> Model:
     return model
 
 
-def with_denoiser(canceller: Model, denoiser: Model) -> Model:
-    """Each of its three parts gains the denoiser's, under one key."""
-    pairs = zip(canceller, denoiser, strict=True)
-    return Model._make({**own, DENOISER: added} for own, added in pairs)
+def with_part(model: Model, name: str, part: Model) -> Model:
+    return Model._make({**own, name: added} for own, added in zip(model, part, strict=True))
 
 
-def denoiser_part(model: Model) -> Model:
-    return Model._make(part.get(DENOISER, {}) for part in model)
+def part_of(model: Model, name: str) -> Model:
+    """With no name, the canceller."""
+    return Model._make(x.get(name, {}) for x in model) if name else _only(model)
 
 
-def _shipped_denoiser(config: ModelConfig) -> str | None:
-    return DENOISERS.get((config.get("window", 0), config["hop"]))
+def _source_of(model: Model, part: str) -> Model | None:
+    """The model itself, or else a shipped one with its frames. A detector suits any frames."""
+    if part in model.config:
+        return model
+    name = LENDERS.get((model.config.get("window", 0), model.config["hop"]))
+    lenders = [as_stored(find_model(x)) for x in (name, "default" * (part == DETECTOR)) if x]
+    return next((lender for lender in lenders if part in lender.config), None)
 
 
-def can_denoise(file: ModelFile) -> bool:
-    return DENOISER in (config := as_stored(file).config) or bool(_shipped_denoiser(config))
+def can_have(file: ModelFile, part: str) -> bool:
+    return _source_of(as_stored(file), part) is not None
 
 
-def _denoiser_for(name: str, model: Model) -> Model:
-    """Its own, or else the shipped one that has its frames."""
-    if DENOISER not in model.config:
-        if not (shipped := _shipped_denoiser(model.config)):
+def open_model(file: ModelFile, *parts: str) -> Model:
+    """The canceller, and these of the `PARTS`. An empty name is none."""
+    model = _only(stored := as_stored(file))
+    for part in filter(None, parts):
+        if not (source := _source_of(stored, part)):
             raise InputError(
-                f"denoise: {name} has no denoiser, and not the frames of default or realtime"
+                f"{file.name} has no {part}, and not the frames of default or realtime"
             )
-        model = as_stored(find_model(Path(__file__).with_name(f"{shipped}.npz")))
-    return denoiser_part(model)
+        model = with_part(model, part, part_of(source, part))
+    return model
 
 
-def open_model(file: ModelFile, denoise: bool = False) -> Model:
-    """Without `denoise`, the model has no denoiser."""
-    model = as_stored(file)
-    if denoise:
-        return with_denoiser(model, _denoiser_for(file.name, model))
-    return Model._make({k: x for k, x in part.items() if k != DENOISER} for part in model)
-
-
-def load_model(model: ModelName, denoise: bool = False) -> Model:
-    return open_model(find_model(model), denoise)
+def load_model(model: ModelName, *parts: str) -> Model:
+    return open_model(find_model(model), *parts)

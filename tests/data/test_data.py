@@ -1,22 +1,26 @@
 import numpy as np
 import pytest
+import scipy.signal
 import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
 from configs import default, paper_literal, smoke
-from nkf_jax.data import rooms, simulator
+from nkf_jax.data import rooms, simulator, talkers
 from nkf_jax.data.corpus import Corpus
 from nkf_jax.data.misalignment import as_heard_live
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.data.scenes import make_scene
-from nkf_jax.data.simulator import Sources, device_scene
+from nkf_jax.data.simulator import Draw, Sources, device_scene
 from nkf_jax.data.synthetic import coloured_noise, music_like, speech_like
+from nkf_jax.data.tracked import as_tracked
 from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
 from nkf_jax.training.batches import Batches
+from nkf_jax.training.phases import phase_config
 from nkf_jax.training.schema import completed
 from nkf_jax.training.tasks.echo import EchoTask
+from tests.helpers import in_room, ratio, speech
 
 SOURCES = Sources(
     lambda rng, samples: speech_like(rng, samples)[::-1],
@@ -171,3 +175,35 @@ def test_hosts_make_disjoint_shares_of_one_batch():
     np.testing.assert_array_equal(np.concatenate([s.echo for s in shares]), whole.echo)
     np.testing.assert_array_equal(np.concatenate([s.bins for s in shares]), whole.bins)
     assert len({row.tobytes() for row in whole.ref}) == 8
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_real_tracker_aligns_a_scene_and_says_when_it_could_not_yet(channels):
+    config, ref = default.get_config().data.live, speech(0, 5)
+    config.jump = 0.0
+    made = make_scene(np.stack([ref] * channels).squeeze(), in_room(ref, 0), 0 * ref)
+    scene, cues = as_tracked(np.random.default_rng(0), made, 256, config)
+    aligned = np.atleast_2d(scene.ref)[0, 32000:79000]
+    lag = np.argmax(scipy.signal.correlate(scene.echo[32000:79000], aligned)) - len(aligned) + 1
+    assert 0 < lag < 100
+    assert cues.delay_uncertain[:40].any() and not cues.delay_uncertain[100:].any()  # noqa: PT018
+    assert cues.moved.any()
+
+
+@pytest.mark.parametrize("phase", ["voice", "noise", "isolate"])
+def test_noisy_scenes_are_finite_and_say_when_even_a_soft_voice_talks(phase):
+    sampler = make_samplers(phase_config(default.get_config(), phase).data)[0]
+    for number in range(25):
+        scene = sampler((number,), 48000)
+        assert all(np.isfinite(x).all() for x in scene)
+        assert scene.talking.any() == scene.voice.any()
+        assert np.sum(scene.voice[~scene.talking] ** 2) <= 0.02 * np.sum(scene.voice**2)
+
+
+def test_a_talker_is_placed_at_the_asked_share_of_direct_sound():
+    data = phase_config(default.get_config(), "isolate").data
+    draw = Draw(np.random.default_rng(0), 8000, make_samplers(data)[0].device_sources, data.noisy)
+    for decibels in (-8, 15):
+        response = talkers.placed(draw, np.eye(1, 8000)[0], (decibels, decibels))
+        early = np.argmax(abs(response) > 0.5 * abs(response).max()) + 40
+        assert ratio(response[:early], response[early:]) == pytest.approx(decibels, abs=1)

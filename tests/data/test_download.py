@@ -6,9 +6,15 @@ import tarfile
 import threading
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import soundfile
 
 from nkf_jax.cli import main
+from nkf_jax.data import manifest
+from nkf_jax.data.sampler import make_samplers
+from nkf_jax.training.recipes import as_config
+from tests.helpers import speech
 
 AUDIO = random.Random(0).randbytes(200_000)
 
@@ -83,3 +89,43 @@ def test_an_entry_cannot_leave_the_folder(mirror, tmp_path, kind):
     assert "dev-clean.tar.gz: " in mirror.download(status=1).splitlines()[-1]
     assert not outside.exists()
     assert not mirror.fold.exists()
+
+
+def sentences(*names):
+    """As a repository's archive. The last is noisy."""
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w:gz") as archive:
+        for number, name in enumerate(names):
+            noise = np.random.default_rng(0).normal(0, 0.02 * (name == names[-1]), 64000)
+            soundfile.write(sound := io.BytesIO(), speech(number, 4) + noise, 32000, format="WAV")
+            (entry := tarfile.TarInfo(f"repository-version/{name}")).size = sound.tell()
+            archive.addfile(entry, io.BytesIO(sound.getvalue()))
+    return buffer.getvalue()
+
+
+def test_the_corpora_are_laid_out_by_the_manifest_s_rules_and_train(mirror, monkeypatch, tmp_path):
+    chosen = [x for x in manifest.entries() if x.folder in ("speech/learners", "speech/german")]
+    monkeypatch.setattr(manifest, "entries", lambda: chosen)
+    names = [
+        f"WAVE/{speaker}/{n}.WAV" for speaker, count in (("a", 14), ("b", 3)) for n in range(count)
+    ]
+    mirror.body, root = sentences("docs/1.WAV", *names), tmp_path / "data"
+    assert "lacks speech/german" in mirror.download(status=1, fold="corpora").splitlines()[-1]
+    assert not (root / "speech/german").exists()
+    taken = sorted((root / "speech/learners").rglob("*.wav"))
+    assert [x.parent.name for x in taken] == ["a"] * 10 + ["b"] * 2
+    assert (soundfile.info(taken[0]).samplerate, soundfile.info(taken[0]).frames) == (16000, 32000)
+
+    assert manifest.notices(str(root))[0].startswith("data.root has no speech/german: the other")
+    samplers = make_samplers(as_config({"base": "smoke", "data.root": str(root)}).data)
+    assert all(sampler((0,), 8000).ref.any() for sampler in samplers)
+    before = manifest.digest(root / "speech/learners")
+    taken[0].write_bytes(taken[1].read_bytes())
+    assert manifest.digest(root / "speech/learners") != before
+
+
+def test_every_source_of_the_manifest_is_credited_and_pinned():
+    for source in (source for entry in manifest.entries() for source in entry.sources):
+        assert all(source[:3])
+        assert source.url.startswith("https://")
+        assert "github" not in source.url or len(source.version) == 40
+        assert not source.listed or (manifest.FOLDER / source.listed).read_text().strip()

@@ -23,6 +23,7 @@ from nkf_jax.dsp.signals import rms
 from nkf_jax.evaluation.systems import streamed
 from nkf_jax.files.samples import resample
 from nkf_jax.runtime.arguments import USUAL_LIMIT_DB
+from nkf_jax.runtime.stereo_link import StereoLink
 from tests.helpers import curve, ratio, run
 
 SCENE = demo_scene()
@@ -56,7 +57,7 @@ def test_the_comb_marks_a_harmonic_that_is_missing():
     voiced = sum(np.cos(2 * np.pi * 187.5 * n * time + n) for n in range(1, 20) if n != 5)
     frame = np.hanning(1024) * (voiced + np.random.default_rng(0).standard_normal(1024))
     spectrum = Planes.of(jax.numpy.asarray(np.fft.rfft(frame)[:512]))
-    comb = measure(mel_bands(512, 96), spectrum.scale(0.0), spectrum).comb
+    comb = measure(mel_bands(512, 96), spectrum, spectrum, 500).comb
     assert comb[60] > 0.3 > 0.1 > comb[54]
 
 
@@ -165,3 +166,32 @@ def test_every_limit_is_kept_by_the_same_built_code(caplog):
         out = cancel(None, NOISY, denoise=limit)
         assert limit - 1 < ratio(NOISY[BEFORE_THE_VOICE], out[BEFORE_THE_VOICE]) < limit + 0.1
     assert "building" not in caplog.text
+
+
+def test_a_comb_up_to_a_soprano_s_pitch_marks_only_her_harmonics():
+    time = np.arange(1024) / 16000
+    frame = np.hanning(1024) * sum(np.cos(2 * np.pi * 750 * n * time) for n in range(1, 5))
+    spectrum = Planes.of(jax.numpy.asarray(np.fft.rfft(frame + 1e-2 * NOISE[:1024])[:512]))
+    comb = measure(mel_bands(512, 96), spectrum, spectrum, 1200).comb
+    assert comb[48] > 0.3 > 0.1 > comb[24]
+
+
+@given(st.integers(0, 99), st.integers(1, 3000))
+def test_the_link_holds_the_balance_and_leaves_agreeing_microphones_alone(seed, chunk):
+    plain = np.random.default_rng(seed).standard_normal((6000, 2), np.float32)
+    agreeing = plain * np.float32([[0.2, 0.25]])
+    np.testing.assert_array_equal(StereoLink(16000, 2)(np.c_[agreeing, plain]), agreeing)
+    both, link = np.c_[plain * np.float32([[1, 0.05]]), plain], StereoLink(16000, 2)
+    out = np.concatenate([link(both[at : at + chunk]) for at in range(0, 6000, chunk)])
+    np.testing.assert_allclose(out, StereoLink(16000, 2)(both), atol=1e-5)
+    assert ratio(*out.T) - ratio(*plain.T) == pytest.approx(3.1, abs=0.1)
+
+
+@pytest.mark.parametrize("way", [cancel, streamed])
+def test_a_stereo_background_stays_in_its_place(way):
+    # Both sides have the same spectrum, and only one is a voice.
+    sound = VOICE[16000:64000]
+    scrambled = np.fft.irfft(abs(np.fft.rfft(sound)) * np.exp(1j * 1e4 * NOISE[:24001]))
+    out = way(0 * sound, mic := np.c_[sound, scrambled], denoise=True)
+    alone = np.stack([way(0 * sound, x, denoise=True) for x in mic.T], axis=1)
+    assert ratio(*alone.T) - ratio(*mic.T) > 10 > 4.5 > ratio(*out.T) - ratio(*mic.T)

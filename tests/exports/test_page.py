@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 import soundfile
 
-from nkf_jax import Stream
+from nkf_jax import Stream, cancel
 from nkf_jax.data.example import demo_scene
 from nkf_jax.dsp.signals import delayed
 from nkf_jax.evaluation.benchmark.browser import open_page, wait_for
-from nkf_jax.evaluation.systems import streamed
 from nkf_jax.files.samples import resample
 from tests.helpers import ratio
 
@@ -80,10 +79,10 @@ def result(driver):
 def try_the_example(driver, name):
     click(driver, "example")
     (stream := Stream()).process(SCENE.ref, SCENE.mic)
-    told = wait_for(driver, "status", r"the echo came (\d+) ms after")[1]
+    told = wait_for(driver, "status", r"The echo came (\d+) ms after")[1]
     assert int(told) == pytest.approx(stream.status.delay_ms, abs=1)
     plain = result(driver)[0]
-    assert ratio(SCENE.mic, plain - streamed(SCENE.ref, SCENE.mic)) > 40
+    assert ratio(plain - SCENE.near, cancel(SCENE.ref, SCENE.mic) - SCENE.near) < 3
     click(driver, "denoise")
     assert ratio(plain[ALONE], result(driver)[0][ALONE]) > 10
     screenshot(driver, name)
@@ -100,12 +99,13 @@ def test_firefox_cleans_the_example(exported):
 
 
 @pytest.mark.parametrize(("suffix", "rate"), [("wav", 48000), ("flac", 44100), ("mp3", 22050)])
-def test_the_result_has_its_source_s_rate_and_name(page, pick, suffix, rate):
+def test_the_result_has_the_stated_rate_and_its_source_s_name(page, pick, suffix, rate):
     pick("ref", SCENE.ref, "<b>ref.wav")
-    pick("mic", mic := resample(SCENE.mic, 16000, rate), f"my.call.{suffix}", rate)
+    pick("mic", resample(SCENE.mic, 16000, rate), f"my.call.{suffix}", rate)
     out, out_rate = result(page)
-    assert (out_rate, len(out)) == (rate, pytest.approx(len(mic), abs=2000 * (suffix == "mp3")))
-    assert ratio(SCENE.echo, resample(out, rate, 16000)[: len(SCENE.near)] - SCENE.near) > 8
+    assert f"read at {out_rate} Hz" in page.find_element("tag name", "body").text
+    assert len(out) == pytest.approx(len(SCENE.mic), abs=1500 * (suffix == "mp3") + 1)
+    assert ratio(SCENE.echo, np.resize(out, len(SCENE.near)) - SCENE.near) > 8
     assert page.find_element("id", "ref-name").text == "<b>ref.wav"
     assert page.find_element("id", "download").get_attribute("download") == "my.call_cleaned.wav"
 
@@ -118,6 +118,48 @@ def test_swapped_files_are_noticed_and_can_be_put_right(page, pick):
     screenshot(page, "swapped")
     click(page, "swap")
     assert ratio(SCENE.echo, result(page)[0] - SCENE.near) > 15
+    click(page, "swap")
+    wait_for(page, "status", "Either the files are swapped")
+
+
+def test_a_call_that_starts_after_a_quiet_minute_is_aligned(page, pick):
+    quiet = 1e-4 * np.random.default_rng(0).standard_normal(90 * 16000)
+    pick("ref", np.r_[0 * quiet, SCENE.ref])
+    pick("mic", echo := np.r_[quiet, quiet[:64000], SCENE.echo])
+    assert ratio(echo, result(page)[0]) > 20
+
+
+def test_silence_and_a_short_reference_are_named(page, pick):
+    pick("ref", 0 * SCENE.ref)
+    pick("mic", SCENE.mic)
+    wait_for(page, "status", "^The reference is silent")
+    pick("ref", SCENE.ref[:80000])
+    wait_for(page, "status", "The reference ends at 5.1 s")
+    pick("mic", 0 * SCENE.mic)
+    wait_for(page, "status", "^The microphone's file is silent")
+
+
+def test_only_one_player_sounds(page):
+    click(page, "example")
+    result(page)
+    assert page.execute_async_script("""
+        const players = [...document.querySelectorAll("audio")];
+        for (const player of players) await player.play();
+        setTimeout(() => arguments[0](players.map((player) => player.paused)), 200);
+    """) == [True, True, False]
+
+
+def test_live_mode_follows_a_switch_that_moves_while_it_starts(page):
+    page.execute_script("""
+        window.fetched = [];
+        window.fetch = ((f) => (x) => (fetched.push(x), f(x)))(fetch);
+        document.getElementById("live").click();
+        document.getElementById("denoise").click();
+    """)
+    waiting = "const t = setInterval(() => fetched.includes('other.wasm') && arguments[0](), 50)"
+    page.execute_async_script(waiting)
+    wait_for(page, "live-status", "Microphone")
+    assert [x for x in page.execute_script("return fetched") if "wasm" in x][-1] == "other.wasm"
 
 
 @pytest.mark.parametrize("seconds", [-4, 1.5, 5])
@@ -215,8 +257,8 @@ def test_the_worklet_removes_an_echo_and_keeps_a_tone_at_any_rate(page, rate):
     script = """
         const [rate, done] = arguments;
         const context = new OfflineAudioContext(1, 6 * rate, rate);
-        const buffer = context.createBuffer(1, 3 * rate, rate);
-        const x = buffer.getChannelData(0);
+        const buffer = context.createBuffer(2, 3 * rate, rate);
+        const x = buffer.getChannelData(1); // the left is silent
         x.forEach((_, i) => (x[i] = (Math.random() - 0.5) * Math.sin((18 * i) / rate) ** 2));
         const wasm = await (await fetch("nkf.wasm")).arrayBuffer();
         await context.audioWorklet.addModule("worklet.js");

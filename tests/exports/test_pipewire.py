@@ -23,6 +23,9 @@ pytestmark = pytest.mark.platform
 RATE = 48000
 SCENE = demo_scene()
 FAR, TALKER = (resample(x, 16000, RATE) for x in (SCENE.ref[:128000], SCENE.voice[112000:208000]))
+NEWER = os.environ.get("NKF_JAX_PIPEWIRE")
+UNPACKED = pytest.mark.skipif(not NEWER, reason="set NKF_JAX_PIPEWIRE: see .ci/get-pipewire")
+VERSIONS = None, pytest.param(NEWER, marks=UNPACKED)
 TARGETS = """
     capture.props = { node.target = microphone }
     playback.props = { node.target = loudspeaker }
@@ -45,12 +48,29 @@ class Server:
         self.env = os.environ | dict.fromkeys(homes, str(folder))
         self.env |= {"SPA_PLUGIN_DIR": f"{folder}/spa", "DBUS_SESSION_BUS_ADDRESS": "disabled:"}
 
-    def start(self, *command):
+    def start_daemon(self, prefix):
+        """The clients stay the system's."""
+        env = self.env
+        if prefix:
+            libraries = next(Path(prefix).glob("usr/lib/*/spa-0.2")).parent
+            own = shutil.copytree(libraries / "spa-0.2", self.folder / "spa-1")
+            shutil.copytree(self.folder / "spa" / "aec", own / "aec", dirs_exist_ok=True)
+            env = env | {
+                "PATH": f"{prefix}/usr/bin:{env['PATH']}",
+                "LD_LIBRARY_PATH": str(libraries),
+                "PIPEWIRE_MODULE_DIR": str(libraries / "pipewire-0.3"),
+                "SPA_PLUGIN_DIR": str(own),
+            }
+        version = subprocess.check_output(["pipewire", "--version"], env=env, text=True)
+        assert not prefix or "Linked with libpipewire 1." in version
+        self.start("pipewire", "-c", "room.conf", env=env)
+
+    def start(self, *command, env=None):
         # Where it is allowed, a priority spares the audio from whatever else the machine does.
         command = "nice", "-n", "-15", *command
         with self.log.open("ab") as log:
             process = subprocess.Popen(
-                map(str, command), env=self.env, cwd=ROOT, stdout=log, stderr=log
+                map(str, command), env=env or self.env, cwd=ROOT, stdout=log, stderr=log
             )
         self.stack.callback(process.wait)
         self.stack.callback(process.kill)
@@ -91,8 +111,8 @@ class Server:
         return [soundfile.read(path)[0].mean(axis=1) for path in paths]
 
 
-@pytest.fixture
-def server(tmp_path_factory):
+@pytest.fixture(params=VERSIONS, ids=["system", "1.x"])
+def server(request, tmp_path_factory):
     """Starts the server, with an export installed, and any change to that one's config."""
     folder, rng = tmp_path_factory.mktemp("pw"), np.random.default_rng(0)
     tails = 0.02 * rng.standard_normal((6000, 2)) * np.exp(-np.arange(6000) / 900)[:, None]
@@ -110,7 +130,7 @@ def server(tmp_path_factory):
             shutil.copy(export / "libspa-aec-nkf.so", folder / "spa" / "aec")
             text = (export / "60-nkf.conf").read_text().replace("audio.channels", TARGETS)
             (more / "60-nkf.conf").write_text(text.replace(*change))
-        running.start("pipewire", "-c", "room.conf")
+        running.start_daemon(request.param)
         running.wait_until((folder / "pipewire-0").exists)
         running.start("wireplumber", "-c", "policy.conf")
         running.wait_until(
@@ -156,7 +176,7 @@ def test_it_keeps_a_talker_over_the_far_end(exported, server):
 def test_it_drops_no_audio_when_the_quantum_changes(exported, server):
     def talk():
         talker = running.play(TALKER, "air")
-        for quantum in (480, 512, 960):
+        for quantum in (480, 512, 1024):
             time.sleep(1.2)
             running.run("pw-metadata", "-n", "settings", 0, "clock.force-quantum", quantum)
         talker.wait()
@@ -180,6 +200,7 @@ def test_it_allocates_only_at_its_start(exported):
     assert len([x for x in listing.splitlines() if "call" in x and "alloc@plt" in x]) == 1
 
 
+@pytest.mark.parametrize("server", [None], indirect=True)
 def test_the_live_example_runs_through_alsa(server, tmp_path):
     running = server()
     device = 'type pipewire playback_node "loudspeaker" capture_node "microphone"'

@@ -64,22 +64,6 @@ def test_a_microphone_that_is_away_a_while_causes_no_interruption(framework, sta
     assert quickly(run(Room(0.3))) == [None, None]
 
 
-def test_livekit_pauses_for_a_short_sound_and_goes_on_without_hearing_itself():
-    async def run(room):
-        canceller = await livekit.EchoCanceller.create()
-        speaker = agents.livekit_agent.Loudspeaker(room)
-        output, heard = livekit._Reference(canceller, speaker), []
-        await output.capture_frame(agents.livekit_agent.as_frame(pcm(REPLY)))
-        for at, action in ((4, output.pause), (6, output.resume)):
-            asyncio.get_running_loop().call_later(at, action)
-        async for frame in agents.directly(room, canceller):
-            heard += frame.data
-            if room.seconds > 10:
-                return np.array(heard[6 * 24000 :]) / 32768
-
-    assert quickly(run(Room(0.1))).std() < 0.03 * REPLY.std()
-
-
 @each_framework
 def test_switching_off_keeps_the_latency(framework):
     rate = 16000 if framework == "pipecat" else 24000

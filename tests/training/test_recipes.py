@@ -8,16 +8,17 @@ from flax import traverse_util
 
 import nkf_jax
 from nkf_jax.files import workdirs
+from nkf_jax.training.phases import phase_config
 from nkf_jax.training.recipes import RECIPES, as_config
 from nkf_jax.training.schema import comparable
 from nkf_jax.training.tasks.echo import EchoTask
 from nkf_jax.weights import migrate
-from nkf_jax.weights.find import SHIPPED
-from nkf_jax.weights.load import load_model
+from nkf_jax.weights.find import SHIPPED, find_model
+from nkf_jax.weights.load import as_stored, load_model
 from tests.helpers import FIXTURES
 
 FOLDERS = (
-    "data.speech", "data.voices", "data.device.music", "data.device.noise",
+    "data.root", "data.speech", "data.voices", "data.device.music", "data.device.noise",
     "data.device.measured_rooms", "data.device.sounds",
 )  # fmt: skip
 NO_EFFECT = (
@@ -35,34 +36,25 @@ def is_from(provenance, recipe):
     return what_matters(migrate.stored(provenance["config"])) == what_matters(as_config(recipe))
 
 
-@pytest.mark.parametrize("name", SHIPPED)
-def test_the_recipes_are_those_of_the_weights_provenance(name):
-    chains = {
-        "default": ["default_final", "default_bass", "default", "default_2"],
-        "realtime": ["realtime_final", "realtime", "realtime_2"],
-    }
-    stages = chains.get(name, [name])
-    link = {"provenance": load_model(name).provenance}
-    assert load_model(name).config == EchoTask(as_config(stages[0])).exported({}, {}).config
-    for recipe in stages:
-        assert is_from(link["provenance"], recipe)
-        link = link["provenance"].get("init_from")
-    assert link is None
+THIRD_GENERATION = {find_model(name).name for name in ("default-3", "realtime-3")}
+"""Their chains of runs are in the history, at 9764611."""
 
 
-@pytest.mark.parametrize(
-    ("name", "stages"),
-    [
-        ("default", ["denoiser_final", "denoiser"]),
-        ("realtime", ["denoiser_realtime_final", "denoiser_realtime"]),
-    ],
-)
-def test_a_denoiser_s_recipes_are_those_of_its_provenance(name, stages):
-    link = {"provenance": load_model(name, denoise=True).provenance}
-    for recipe in stages:
-        assert is_from(link["provenance"]["denoiser"], recipe)
-        link = link["provenance"]["denoiser"].get("init_from")
-    assert link is None
+@pytest.mark.parametrize("name", [x for x in SHIPPED if find_model(x).name not in THIRD_GENERATION])
+def test_one_recipe_made_the_weights_from_random_ones(name):
+    model, config = as_stored(find_model(name)), as_config(name)
+    assert load_model(name).config == EchoTask(config).exported({}, {}).config
+    assert is_from(model.provenance, name)
+    assert "init_from" not in model.provenance
+    steps = {phase: phase_config(config, phase).steps for phase in config.phases}
+    assert {k: x["step"] for k, x in model.provenance.get("phases", {}).items()} == steps
+
+
+def test_the_accelerator_s_recipe_makes_the_default_model():
+    ours, usual = as_config("accelerator"), as_config("default")
+    assert (ours.model, ours.phases) == (usual.model, usual.phases)
+    for name in ours.phases:
+        assert phase_config(ours, name).model == phase_config(usual, name).model
 
 
 @pytest.mark.parametrize("name", RECIPES)

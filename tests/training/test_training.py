@@ -103,7 +103,7 @@ def test_the_running_mean_follows_its_formula_and_leaves_training_alone():
 
     def descend(average_steps):
         config.optimizer.average_steps = average_steps
-        optimizer, params = make_optimizer(config.optimizer), {"w": jnp.ones(3, jnp.complex64)}
+        optimizer, params = make_optimizer(config), {"w": jnp.ones(3, jnp.complex64)}
 
         def step(state, gradient):
             changes, inner = optimizer.update({"w": gradient}, state.optimizer, state.params)

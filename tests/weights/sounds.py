@@ -33,7 +33,9 @@ def agreement(path, call, model, backend="native"):
     """In decibels, of the worst half second. Near silence counts for less."""
     make, rate = SIGNALS["CALLS"][call]
     signals, stored, denoises = make(), np.load(path), path.stem.endswith("+")
-    clean = prepare(Order(model, rate, len(signals) - 1, True, denoises, backend, False)).clean
+    clean = prepare(
+        Order(model, rate, len(signals) - 1, True, "denoiser" * denoises, backend, False)
+    ).clean
     columns = {
         x: stored.get(f"{call}/{x}", stored.get(f"{call}/{RENAMED.get(x)}", 0)) for x in CONTROLS
     }
@@ -50,7 +52,8 @@ def store(folder, name, *calls):
     for call in calls:
         make, rate = SIGNALS["CALLS"][call]
         signals = make()
-        program = prepare(Order(name.rstrip("+"), rate, len(signals) - 1, True, name.endswith("+")))
+        part = "denoiser" * name.endswith("+")
+        program = prepare(Order(name.rstrip("+"), rate, len(signals) - 1, True, part))
         hop, block = program.sizes.hop, program.sizes.block
         latest, age = np.divmod(1 + np.arange(signals.shape[1] // hop), block // hop)
         estimates = np.vstack([np.zeros(ESTIMATE_SIZE), track(program.track, signals)])[latest]

@@ -53,10 +53,10 @@ def test_the_second_release_s_weights_sound_the_same(name, channels):
     ],
 )
 def test_a_workdir_opens_whole_and_resumes_as_its_own_config(tmp_path, name, change):
-    stored, denoises = FIXTURES / name, "denoiser" in name
+    stored, part = FIXTURES / name, "denoiser" * ("denoiser" in name)
     workdir = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("*.npz"))
     nkf_jax.train(workdir, workdir)
-    then, now = (load_model(x, denoises) for x in (stored, workdir))
+    then, now = (load_model(x, part) for x in (stored, workdir))
     assert now.config == then.config
     jax.tree.map(np.testing.assert_array_equal, now.params, then.params)
 

@@ -183,8 +183,6 @@ def test_shared_weights_name_no_user(tmp_path, given, kept):
     assert b"alice" not in (tmp_path / "w.npz").read_bytes()
 
 
-def test_a_file_states_every_setting_and_a_bare_config_is_the_default_model():
-    shipped, bare = load_model("default").config, explicit({"filter": "learned_kalman"})
-    after = as_config("default").after_training.to_dict()
-    assert json.loads(json.dumps(bare | after)) == shipped
-    assert shipped.keys() >= set(Settings._fields)
+def test_a_file_states_every_setting_and_a_bare_config_is_the_default_recipe_s_model():
+    assert explicit({"filter": "learned_kalman"}) == as_config("default").model.to_dict()
+    assert load_model("default").config.keys() >= set(Settings._fields)

@@ -97,12 +97,9 @@ def clean_in_page(driver: Any, ref: Path, mic: Path) -> float:
     wait_for(driver, "status", "Waiting")
     for role, path in (("ref", ref), ("mic", mic)):
         driver.find_element("id", role).send_keys(str(path.resolve()))
-    result = wait_for(
-        driver, "status", r"(?:Error|No echo|The microphone has).*|factor of (\d+\.\d+)"
-    )
-    if result[1] is None:
-        raise InputError(f"the page says: {result[0]}")
-    return float(result[1])
+    if (said := wait_for(driver, "status", r"^Done|^(Error|No echo|The).*")[0]) != "Done":
+        raise InputError(f"the page says: {said}")
+    return float(driver.find_element("id", "results").get_attribute("data-factor"))
 
 
 def browser_table(models: Sequence[str], seconds: float, rounds: int, folder: Path) -> Table:

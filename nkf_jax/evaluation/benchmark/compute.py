@@ -21,7 +21,7 @@ from nkf_jax.evaluation.benchmark.timing import Table, against, timed
 from nkf_jax.exports.c import generate
 from nkf_jax.files.samples import Block, Signal, resample
 from nkf_jax.filters.lookup import make_layout, takes
-from nkf_jax.runtime.arguments import USUAL_LIMIT_DB
+from nkf_jax.runtime.arguments import USUAL_LIMIT_DB, check_denoising
 from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import load_model
 
@@ -30,13 +30,14 @@ Task = Callable[[], object]
 
 
 def _options(entry: str) -> dict[str, Any]:
-    """An entry is a model, which may follow `denoise:`."""
-    return {"model": entry.removeprefix("denoise:"), "denoise": entry.startswith("denoise:")}
+    """An entry is a model, which may follow `denoise:` or `isolate:`."""
+    model = entry.removeprefix("denoise:").removeprefix("isolate:")
+    return {"model": model} | {way: entry.startswith(f"{way}:") for way in ("denoise", "isolate")}
 
 
 def _request(entry: str, rate: int = SCENE_RATE) -> Request:
-    model, denoise = _options(entry).values()
-    return Request(find_model(model), rate, 1, True, denoise)
+    model, denoise, isolate = _options(entry).values()
+    return Request(find_model(model), rate, 1, True, check_denoising(denoise, isolate).part)
 
 
 @functools.cache

@@ -17,7 +17,7 @@ from nkf_jax.evaluation.benchmark.timing import Table
 from nkf_jax.files import markup, workdirs
 from nkf_jax.files.storage import make_folder, write_text
 from nkf_jax.training import journal
-from nkf_jax.training.loop import train
+from nkf_jax.training.phases import train
 from nkf_jax.training.tasks.task import stages
 
 
@@ -33,7 +33,7 @@ def _training_table(configs: ConfigDict, speech: str, folder: Path) -> Table:
     for name, config in copy.deepcopy(configs).items():
         stage = stages(config)[len(stages(config)) > 2] | {"start": 0}
         config.curriculum = {field: (value,) for field, value in stage.items()}
-        config.update(steps=96, log_every=48)
+        config.update(steps=96, log_every=48, phases=())
         config.data.speech, config.validation.scenes = speech, 1
         train(config, folder / name)
         last = workdirs.read_records(folder / name / journal.NAME)[-1]

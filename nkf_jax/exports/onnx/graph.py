@@ -48,14 +48,14 @@ def flat_step(
         given = Given(frame, Verdict.cancel(), jnp.asarray(least_gain(limit_db)))
         # The first value says that the stream has begun, so that callers can start from zeros.
         previous = unravel(jnp.where(state[0] > 0, state[1:], initial))
-        following, (out, _) = filter_.step(params, previous, given)
-        return jnp.stack(out) / level, ravel_pytree((jnp.ones(1), following))[0]
+        following, cleaned = filter_.step(params, previous, given)
+        return jnp.stack(cleaned.sound) / level, ravel_pytree((jnp.ones(1), following))[0]
 
     return step, 1 + initial.size
 
 
 def onnx_step(request: Request, limit_db: float = 0.0) -> bytes:
-    model, sample_rate = open_model(request.file, request.denoises), request.sample_rate
+    model, sample_rate = open_model(request.file, request.denoiser), request.sample_rate
     layout = make_layout(model.config, sample_rate, request.ref_channels)
     layout = layout._replace(over_bins=in_lanes)
     if not layout.bins:

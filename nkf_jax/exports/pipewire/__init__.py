@@ -30,7 +30,8 @@ def pipewire_files(request: Request, limit_db: float) -> dict[str, bytes]:
         [*target_flags(), *_include_flags(), "-fvisibility=hidden"],
         generate(request, limit_db),
     )
-    exported.facts["block"] = request.sample_rate // 50
+    # The module takes one block in each cycle, and in a virtual machine a cycle has 1024 samples.
+    exported.facts["block"] = -(-request.sample_rate * 1024 // 48000)
     source = exported.header + exported.source + exported.filled(_HERE / "plugin.c")
     return {
         "libspa-aec-nkf.so": build_library(lambda: source, flags),

@@ -1,9 +1,13 @@
 // The page's part for two recordings.
 
-import { SAMPLE_RATE } from "./nkf.js";
 import { decode } from "./sound.js";
 
 const element = (id) => document.getElementById(id);
+const PROBLEMS = {
+  same: "These two files hold the same sound, so there is no echo to tell from it.",
+  "silent microphone": "The microphone's file is silent, so there is nothing to clean.",
+  "silent reference": "The reference is silent, so it tells nothing of the echo. It must hold what the loudspeaker played.",
+};
 let worker = null;
 let attempt = 0;
 
@@ -27,11 +31,10 @@ export function forget() {
 
 async function read(file) {
   const sound = await decode(file);
-  const channels = Array.from({ length: sound.numberOfChannels }, (_, c) => sound.getChannelData(c));
-  return { channels, rate: sound.sampleRate };
+  return Array.from({ length: sound.numberOfChannels }, (_, c) => sound.getChannelData(c));
 }
 
-function show(result, micName, rate) {
+function show(result, micName) {
   for (const name of ["played", "heard", "cleaned"]) {
     element(name).querySelector("audio").src = URL.createObjectURL(result[name].sound);
     element(name).querySelector("canvas").getContext("2d").putImageData(result[name].pixels, 0, 0);
@@ -39,13 +42,13 @@ function show(result, micName, rate) {
   element("download").href = document.querySelector("#cleaned audio").src;
   element("download").download = `${micName.replace(/\.\w+$/, "")}_cleaned.wav`;
   element("results").hidden = false;
-  const band = rate > SAMPLE_RATE ? ` This build keeps only the sound under ${SAMPLE_RATE / 2000} kHz.` : "";
+  element("results").dataset.factor = result.factor;
+  const short = result.refEndsAt === null ? "" : ` The reference ends at ${result.refEndsAt.toFixed(1)} s, so any echo after that stays.`;
   if (result.delayMs === null) {
-    return say(`No echo was found: the microphone holds no trace of the reference. Are they from the same call?${band}`, "swap");
+    return say(`No echo was found: the microphone holds no trace of the reference. Are they from the same call?${short}`, "swap");
   }
-  const delay = `${Math.abs(result.delayMs).toFixed(0)} ms ${result.delayMs < 0 ? "before" : "after"}`;
-  const speed = `at a real-time factor of ${result.factor.toFixed(3)}`;
-  say(`Done: the echo came ${delay} the reference. The result is ${result.removedDb.toFixed(1)} dB quieter, ${speed}.${band}`, "swap");
+  const delay = `The echo came ${Math.abs(result.delayMs).toFixed(0)} ms ${result.delayMs < 0 ? "before" : "after"} the reference.`;
+  say(`Done.${short} Play Microphone, and then Cleaned: the loudspeaker should be gone, and the person in the room should stay. ${delay}`, "swap");
 }
 
 export async function cleanFiles(wasm, refFile, micFile, mayLead) {
@@ -60,8 +63,8 @@ export async function cleanFiles(wasm, refFile, micFile, mayLead) {
     worker.onmessage = ({ data }) => {
       if (own !== attempt) return;
       if ("progress" in data) return say(`Cleaning: ${Math.round(100 * data.progress)}%`, "cancel");
-      if (data.problem === "same") return say("These two files hold the same sound, so there is no echo to tell from it.");
-      if (data.problem !== "early") return show(data, micFile.name, job.mic.rate);
+      if (!data.problem) return show(data, micFile.name);
+      if (data.problem !== "early") return say(PROBLEMS[data.problem]);
       const early = `The microphone has the sound ${data.seconds.toFixed(2)} s before the reference.`;
       say(`${early} Either the files are swapped, or their recordings started apart.`, "swap", "apart");
     };

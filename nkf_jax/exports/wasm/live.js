@@ -1,6 +1,5 @@
 // Plays a sound, and cleans the microphone.
 
-import { REF_CHANNELS } from "./nkf.js";
 import { decode, energy } from "./sound.js";
 import { drawNext } from "./spectrogram.js";
 
@@ -51,8 +50,6 @@ export async function startLive(wasm, refFile, say, fail) {
     await context.audioWorklet.addModule("worklet.js");
     const canceller = new AudioWorkletNode(context, "nkf", {
       numberOfInputs: 2,
-      channelCount: REF_CHANNELS,
-      channelCountMode: "explicit",
       outputChannelCount: [1],
       processorOptions: { wasm },
     });

@@ -9,6 +9,14 @@ export const HAS_OTHER = $has_switch; // other.wasm, which denoises if nkf.wasm 
 const PIECE = 4096;
 const READINGS = ["delayMs", "driftPpm", "echoRemovedDb", "voiceProbability"];
 
+export function mixedDown(channels) {
+  if (channels.length === 1) return channels[0];
+  return channels[0]?.map((_, i) => channels.reduce((sum, channel) => sum + channel[i], 0) / channels.length);
+}
+
+// As many as the canceller takes: it hears all of any other number, mixed down.
+export const asReference = (channels) => (channels.length === REF_CHANNELS ? channels : [mixedDown(channels)]);
+
 export class Canceller {
   // `module` is the WebAssembly.Module of nkf.wasm.
   constructor(module) {
@@ -36,6 +44,7 @@ export class Canceller {
 
   // `ref` holds a Float32Array for each channel. A missing or short one counts as silence.
   process(ref, mic, out = new Float32Array(mic.length)) {
+    ref = asReference(ref);
     for (let start = 0; start < out.length; start += PIECE) {
       const count = Math.min(PIECE, out.length - start);
       for (let i = 0; i < count; i++) {

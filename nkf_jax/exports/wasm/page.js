@@ -61,7 +61,7 @@ element("example").addEventListener("click", () =>
     .then(([ref, mic]) => choose({ ref, mic }))
     .catch((error) => say(`Error: ${error.message}`)),
 );
-element("swap").addEventListener("click", () => choose({ ref: chosen.mic, mic: chosen.ref }, { mayLead: true }));
+element("swap").addEventListener("click", () => choose({ ref: chosen.mic, mic: chosen.ref }));
 element("apart").addEventListener("click", () => choose({}, { mayLead: true }));
 element("cancel").addEventListener("click", () => (forget(), say("Cancelled.")));
 
@@ -79,7 +79,12 @@ async function toggleLive() {
   const tell = (text) => (element("live-status").textContent = text);
   isStarting = true;
   try {
-    showLive(await startLive(await loadWasm(), chosen.ref ?? (await load("example_ref.wav")), tell, fail), "");
+    // The switch may move while the microphone opens.
+    for (let denoises = null; denoises !== element("denoise").checked; ) {
+      denoises = element("denoise").checked;
+      stopLive?.();
+      showLive(await startLive(await loadWasm(), chosen.ref ?? (await load("example_ref.wav")), tell, fail), "");
+    }
   } catch (error) {
     fail(error.message);
   }
@@ -91,6 +96,8 @@ element("denoise").checked = DENOISES;
 element("denoise").closest("label").hidden = !HAS_OTHER;
 element("denoise").addEventListener("change", () => {
   choose({}, chosen);
-  if (stopLive) toggleLive().then(toggleLive);
+  if (stopLive && !isStarting) toggleLive().then(toggleLive);
 });
+const players = [...document.querySelectorAll("audio")];
+for (const player of players) player.addEventListener("play", () => players.forEach((other) => other === player || other.pause()));
 say("Waiting for two files.");

@@ -1,6 +1,6 @@
 // A causal change of sample rate, by a windowed sinc. It delays by `REACH` samples of the lower rate.
 
-export const REACH = 16;
+const REACH = 16;
 const STEPS = 256;
 const KERNEL = Float32Array.from({ length: REACH * STEPS + 2 }, (_, i) => {
   const x = (0.94 * Math.PI * i) / STEPS;
@@ -34,15 +34,4 @@ export class Resampler {
     history.set(signal.subarray(input.length));
     return out;
   }
-}
-
-// A whole signal, with no delay.
-export function resample(signal, rate, newRate) {
-  if (rate === newRate) return signal;
-  const resampler = new Resampler(rate, newRate);
-  const delay = REACH / resampler.scale;
-  const padded = new Float32Array(signal.length + Math.ceil(delay) + 2);
-  padded.set(signal);
-  resampler.phase = delay * newRate;
-  return resampler.process(padded).subarray(0, Math.ceil((signal.length * newRate) / rate));
 }

@@ -1,7 +1,7 @@
 // An AudioWorklet. Input 0 is the microphone, and input 1 what the loudspeakers play.
 // Pass the bytes of nkf.wasm as `processorOptions.wasm`. Its port reports the canceller's status.
 
-import { Canceller, REF_CHANNELS, SAMPLE_RATE } from "./nkf.js";
+import { asReference, Canceller, mixedDown, REF_CHANNELS, SAMPLE_RATE } from "./nkf.js";
 import { Resampler } from "./resample.js";
 
 const QUANTA_BETWEEN_REPORTS = 32;
@@ -19,7 +19,8 @@ registerProcessor(
     }
 
     process([mic, ref], [[out]]) {
-      const given = (c) => (c ? (ref[c - 1] ?? ref[0]) : mic[0]) ?? new Float32Array(out.length);
+      const apart = asReference(ref);
+      const given = (c) => (c ? (apart[c - 1] ?? apart[0]) : mixedDown(mic)) ?? new Float32Array(out.length);
       const [heard, ...played] = this.inwards.map((resampler, c) => resampler.process(given(c)));
       this.ready.push(...this.outwards.process(this.canceller.process(played, heard)));
       out.set(this.ready.splice(0, out.length));

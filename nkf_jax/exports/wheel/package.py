@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from nkf_jax.errors import InputError
 from nkf_jax.runtime.native import NativeLive, NativeUnit
+from nkf_jax.runtime.parts import DENOISER, ISOLATOR
 from nkf_jax.runtime.program import Order, Program, hand_over
 from nkf_jax.runtime.recording import cancel
 from nkf_jax.runtime.stream import Stream
@@ -32,9 +33,10 @@ def _unit(name: str) -> NativeUnit:
     return NativeUnit(ctypes.CDLL(str(_BUILT / f"{name}-{_level()}.so")))
 
 
-def _describe(sample_rate: int, ref_channels: int, suppress: bool, denoises: bool) -> str:
+def _describe(sample_rate: int, ref_channels: int, suppress: bool, denoiser: str) -> str:
     options = " ref_channels=2" * (ref_channels > 1), " suppress=False" * (not suppress)
-    return "".join([f"{sample_rate} Hz", *options, " denoise=True" * denoises])
+    asked = {DENOISER: " denoise=True", ISOLATOR: " isolate=True"}.get(denoiser, "")
+    return "".join([f"{sample_rate} Hz", *options, asked])
 
 
 def _find(order: Order) -> Program:

@@ -69,8 +69,8 @@ def detect_mute(
 
 def make_core(
     settings: Settings, layout: Layout, groups: Groups
-) -> tuple[Filter[State, Heard, Output[Planes]], Callable[[Planes, Planes], Array]]:
-    """Also returns the function from both spectra to `Heard.band_powers`."""
+) -> tuple[Filter[State, Heard, Output[Planes]], Callable[[Array], Array]]:
+    """Also returns the function that takes values from bins to bands."""
     taps = Taps(settings.taps, settings.tail_taps, settings.tail_spacing, layout.ref_channels)
     design = Design(settings, taps, settings.pace(layout), layout.detach)
     centres = layout._replace(frequencies=groups.mean(layout.frequencies))
@@ -86,9 +86,6 @@ def make_core(
 
     def pool(x: Float[Array, "values bins"]) -> Float[Array, "values all_bands"]:
         return bands.pool(groups.mean(x))
-
-    def band_powers(ref: Planes, mic: Planes) -> Float[Array, "2 all_bands"]:
-        return pool(jnp.stack([ref.power().reshape(taps.channels, -1).sum(axis=0), mic.power()]))
 
     def init() -> State:
         signals, filter_ = for_each(one_bin.init(design), layout.bins)
@@ -152,4 +149,4 @@ def make_core(
     def disturb(state: State, draw: Draw) -> State:
         return state._replace(filter=one_bin.with_path(state.filter, draw))
 
-    return Filter(init, step, init_params, disturb), band_powers
+    return Filter(init, step, init_params, disturb), pool

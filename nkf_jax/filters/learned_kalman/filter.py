@@ -68,7 +68,7 @@ def build(layout: Layout, **given: Any) -> Filter[tuple, Frame[Planes], Output[P
     learned = len(layout.frequencies[grouped])
     has_treble = audible - learned >= _FEWEST_TREBLE_BINS
     filtered_bins = audible if has_treble else learned
-    core, band_powers = make_core(
+    core, pool = make_core(
         settings,
         layout._replace(
             frequencies=layout.frequencies[grouped], traces=layout.traces or has_treble
@@ -82,7 +82,8 @@ def build(layout: Layout, **given: Any) -> Filter[tuple, Frame[Planes], Output[P
 
     def step(params: Params, state: tuple, frame: Frame[Planes]) -> tuple[tuple, Output[Planes]]:
         (low, high), (ref, mic) = state, (x.at((..., grouped)) for x in (frame.ref, frame.mic))
-        low, output = core.step(params, low, Heard(ref, mic, frame.cues, band_powers(ref, mic)))
+        powers = jnp.stack([ref.power().reshape(layout.ref_channels, -1).sum(axis=0), mic.power()])
+        low, output = core.step(params, low, Heard(ref, mic, frame.cues, pool(powers)))
         if zones:
             output = jax.tree.map(lambda x: x[..., np.argsort(grouped)], output)
         filtered, suppressed, seen = output

@@ -63,7 +63,7 @@ class Settings(NamedTuple):
     """Whether the output is held up to the background noise."""
     settling_frames: float = 30.0
     """Of sound, before anything that passes counts as background."""
-    floor_lift: float = 1.0
+    floor_lift: float = 1.3
     """The floor over the background, in power. A noise that is clipped at its mean loses 2 dB."""
     masking_threshold: float = 0.0
     """The near end's activity from which its voice masks. 0 turns masking off."""
@@ -71,9 +71,9 @@ class Settings(NamedTuple):
     """The share of the suppression, in decibels, that a masking voice is spared."""
     contrast_db: float = 0.0
     """The first so many decibels of suppression count twice. 0 turns contrast off."""
-    mute_depth: float = 1e-6
-    """A microphone under this share of both its level and the predicted echo is muted. 0 is never.
-    Training keeps it this low, or a muted loudspeaker would be taken for a muted microphone."""
+    mute_depth: float = 0.0
+    """A microphone under this share of both its level and the predicted echo is muted. 0 is never,
+    and leaves that to the networks and the tracker."""
     mute_release: float = 10.0
     """The rise in power that ends a mute."""
 

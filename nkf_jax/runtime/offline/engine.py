@@ -1,5 +1,6 @@
 """Cleans a recording block by block: each microphone is aligned, and goes through the model."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from nkf_jax.runtime.offline.aligned_hops import Aligned, FixedAlignment
 from nkf_jax.runtime.offline.look_ahead import FileAlignment
 from nkf_jax.runtime.offline.reference import Reference
 from nkf_jax.runtime.program import Order, prepare
+from nkf_jax.runtime.stereo_link import StereoLink, is_linked
 
 _NOTES_A_SECOND = 4
 _REHEARSED_SECONDS = 3
@@ -115,18 +117,22 @@ class Engine:
         reference = Reference(read_ref, ref_length, self.ref_channels, order.sample_rate)
         self._each = [_Microphone(order, reference, delay_ms, limit_db) for _ in range(microphones)]
         self.findings = [microphone.findings for microphone in self._each]
+        self._link = None
+        if is_linked(order.denoiser, microphones):
+            self._link = StereoLink(order.sample_rate, microphones)
+            self._each += [_Microphone(order, reference, delay_ms, 0.0) for _ in range(microphones)]
 
     def push(self, mic: Block) -> Block:
         return self._push(mic, False)
 
     def finish(self) -> Block:
-        return self._push(np.zeros((0, len(self._each)), np.float32), True)
+        return self._push(np.zeros((0, len(self.findings)), np.float32), True)
 
     def _push(self, mic: Block, is_last: bool) -> Block:
-        for microphone, heard in zip(self._each, mic.T, strict=True):
+        for microphone, heard in zip(self._each, itertools.cycle(mic.T)):
             microphone.push(heard, is_last)
         count = min(len(microphone.ready) for microphone in self._each)
         out = np.stack([microphone.ready[:count] for microphone in self._each], axis=1)
         for microphone in self._each:
             microphone.ready = microphone.ready[count:]
-        return out
+        return self._link(out) if self._link else out

@@ -12,13 +12,13 @@ from nkf_jax.files import workdirs
 from nkf_jax.files.storage import make_folder
 from nkf_jax.filters.protocol import count_values
 from nkf_jax.training import journal
-from nkf_jax.training.loop import train
-from nkf_jax.training.schema import comparable
+from nkf_jax.training.phases import train
+from nkf_jax.training.schema import PART_BY_TASK, comparable
 from nkf_jax.training.sweeps.results import COLUMNS, summarise
 from nkf_jax.training.sweeps.space import Space, sweep_settings, trial_config
 from nkf_jax.training.sweeps.study import METRICS, Study
 from nkf_jax.weights import migrate
-from nkf_jax.weights.load import denoiser_part, load_model
+from nkf_jax.weights.load import load_model, part_of
 
 _RESULT = "result.json"
 _STATES = {"done": "COMPLETE", "pruned": "PRUNED"}
@@ -125,8 +125,7 @@ def _train(config: ConfigDict, folder: Path, study: Study, trial: Any) -> dict[s
 
     try:
         train(config, folder, on_validation=report)
-        model = load_model(folder, denoises := config.task == "noise")
-        model = denoiser_part(model) if denoises else model
+        model = part_of(load_model(folder, part := PART_BY_TASK[config.task]), part)
         records = workdirs.read_records(folder / journal.NAME)
         (best,) = (record for record in records if record["step"] == model.provenance["step"])
         result = best | {"status": "done", "parameters": count_values(model.params)}

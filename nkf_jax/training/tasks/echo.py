@@ -1,6 +1,5 @@
 """Trains a canceller to leave only the near end."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from nkf_jax.backends.c.training_ffi import SCANS
 from nkf_jax.data.sampler import Sampler
 from nkf_jax.data.scenes import Scene
 from nkf_jax.dsp.erle import erle
@@ -17,9 +15,9 @@ from nkf_jax.dsp.planes import Planes
 from nkf_jax.files.workdirs import plain
 from nkf_jax.filters.lookup import make_filter, make_layout, takes
 from nkf_jax.filters.protocol import Cues, Frame, Output, Params
-from nkf_jax.pipeline.aligned import make_aligned, run_signal
 from nkf_jax.training import losses
 from nkf_jax.training.sampling import on_sample, picked, sample_bins
+from nkf_jax.training.streams import streams
 from nkf_jax.training.tasks.task import Lesson, Stage, Task, Validator, spectra, stacked, stages
 from nkf_jax.weights.archive import Model
 
@@ -48,8 +46,6 @@ class Wanted(NamedTuple):
 
 
 class EchoTask(Task):
-    denoises = False
-
     @property
     def _model(self) -> dict[str, Any]:
         return self.config.model.to_dict()
@@ -131,10 +127,10 @@ class EchoTask(Task):
         )
 
     def validator(self, scenes: list[Scene]) -> Validator:
-        """ERLE is that of the whole pipeline, on aligned signals."""
+        """ERLE is that of the exported model, in a stream."""
         config, last, count = self.config, stages(self.config)[-1], len(scenes)
         rng, bias = np.random.default_rng(0), config.data.low_bin_bias
-        bins = sample_bins(rng, count, _VALIDATION_BINS, self._model, bias)
+        bins = sample_bins(rng, count, last["bins"] and _VALIDATION_BINS, self._model, bias)
         # One syllable lost in a headset scene can outweigh all else, so they may be left out.
         headset = (
             np.arange(count) < round(last["headset_share"] * count) * config.validation.headset
@@ -150,14 +146,12 @@ class EchoTask(Task):
             lesson, power = self.lesson(batch), jnp.float32(last["loss_power"])
             return self.loss(self.outputs(params, lesson), lesson.wanted, power)
 
-        layout = self.for_training(make_layout(self._model))
-        model, scan = make_aligned(self._model, layout), SCANS[config.backend]
-        cancel = self.compiled(functools.partial(run_signal, model, layout, scan=scan))
+        cancel = streams(config, self.exported({}, {}).config, scenes, config.backend)
 
         def validate(params: Params) -> dict[str, float]:
             erles = [
-                erle(scene.echo, np.asarray(cancel(params, scene.ref, scene.mic).out) - scene.near)
-                for scene in scenes
+                erle(scene.echo, out - scene.near)
+                for scene, (out, _) in zip(scenes, cancel(params), strict=True)
                 if scene.echo.any()
             ]
             return {

@@ -17,10 +17,12 @@ from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data.misalignment import as_heard_live
 from nkf_jax.data.sampler import Sampler
 from nkf_jax.data.scenes import Scene
+from nkf_jax.data.tracked import as_tracked
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.dsp.stft import stft
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.protocol import Cues, Filter, Params
+from nkf_jax.training.schema import PART_BY_TASK
 from nkf_jax.weights.archive import Model
 
 TRAINING, VALIDATION, CHOICE, LIVE = 1, 2, 3, 4
@@ -32,7 +34,9 @@ Validator = Callable[[Params], dict[str, float]]
 
 
 def stages(config: ConfigDict) -> list[Stage]:
-    names, columns = zip(*config.curriculum.items(), strict=True)
+    """A start under 1 is a share of the steps."""
+    starts = [round(x * config.steps) if x < 1 else x for x in config.curriculum.start]
+    names, columns = zip(*(config.curriculum.to_dict() | {"start": starts}).items(), strict=True)
     return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
@@ -62,11 +66,8 @@ class Lesson(NamedTuple):
 class Task(abc.ABC):
     """Pure, and small enough to be sent to the processes that make examples."""
 
-    denoises: bool
-    """Whether it trains a model's denoiser, and not its canceller."""
-
     def __init__(self, config: ConfigDict) -> None:
-        self.config = config
+        self.config, self.part = config, PART_BY_TASK[config.task]
 
     @abc.abstractmethod
     def init_params(self, key: Array) -> Params: ...
@@ -116,9 +117,11 @@ class Task(abc.ABC):
     def as_heard(
         self, scene: Scene, key: tuple[int, ...]
     ) -> tuple[Scene, Cues, Bool[np.ndarray, " frames"]]:
-        """Through a simulated tracker. Also returns whether the near end talks in each frame."""
+        """Through the tracker, real or simulated. Also returns when the near end talks."""
         hop, rng = self.config.model.hop, np.random.default_rng((LIVE, *key))
-        scene, cues = as_heard_live(rng, scene, hop, self.config.data.live)
+        live = self.config.data.live
+        is_real = live.tracked and scene.ref.any() and rng.random() < live.tracked
+        scene, cues = (as_tracked if is_real else as_heard_live)(rng, scene, hop, live)
         ends = hop * (1 + np.arange(len(cues.lead)))
         assert scene.talking is not None
         return (

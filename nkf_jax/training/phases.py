@@ -1,0 +1,107 @@
+"""One recipe, from random weights to a whole model: the canceller, and then its later phases.
+
+`config.phases` names those in order, and `config.phase.NAME` holds what each changes.
+"""
+
+import hashlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+from flax.traverse_util import flatten_dict, unflatten_dict
+from ml_collections import ConfigDict
+
+from nkf_jax.errors import InputError
+from nkf_jax.runtime.parts import DENOISER, ISOLATOR, PARTS
+from nkf_jax.training import loop
+from nkf_jax.training import mesh as meshes
+from nkf_jax.training.checks import check_config
+from nkf_jax.training.journal import OnValidation
+from nkf_jax.training.schema import PART_BY_TASK, completed, keys_of
+from nkf_jax.weights import archive
+from nkf_jax.weights.archive import Model
+from nkf_jax.weights.find import WORKDIR_NAME, find_model
+from nkf_jax.weights.load import as_stored, part_of, with_part
+
+_NOT_INHERITED = "phases", "init_from", "blend.model", "blend.share", "optimizer.decay_steps"
+
+
+def phase_config(config: ConfigDict, name: str) -> ConfigDict:
+    """It has each of the recipe's keys that its task knows, and `share` times its steps."""
+    if name not in config.phase or not name.isidentifier():
+        raise InputError(f"phases: there is no phase {name!r} among {', '.join(config.phase)}")
+    changes, first = (flatten_dict(x.to_dict(), sep=".") for x in (config.phase[name], config))
+    task, steps = changes.get("task", "echo"), round(changes.pop("share", 1) * config.steps)
+    shared = ("model.", "after_training.", "loss.") if task == "echo" else ()
+    known = {*keys_of(task), "model.window", "model.hop"} - {*_NOT_INHERITED}
+    settings = {key: x for key, x in first.items() if key in known or key.startswith(shared)}
+    settings |= {"steps": max(steps, 1), "seed": config.seed + 1 + [*config.phase].index(name)}
+    if task != "echo":
+        settings["data.canceller"] = ""
+    if task in ("noise", "isolation"):
+        settings["model.bins"] = config.model.get("window", 0) // 2
+    try:
+        check_config(result := completed(unflatten_dict(settings | changes, sep=".")))
+    except InputError as error:
+        raise InputError(f"phase.{name}: {error}") from error
+    return result
+
+
+def _parents(model: Model, part: str) -> dict[str, Model]:
+    """A phase goes on from what there is of its part. An isolator begins as the denoiser."""
+    canceller, source = part_of(model, ""), DENOISER if part == ISOLATOR else part
+    if not part:
+        return {"init_from": canceller}
+    source = part if part in model.config else source
+    start = {"init_from": with_part(canceller, part, part_of(model, source))}
+    return {"data.canceller": canceller} | (start if source in model.config else {})
+
+
+def _folder(name: str, given: dict[str, Model]) -> str:
+    """Named for what it starts from, so that it begins again if an earlier phase has gone on."""
+    arrays = jax.tree.leaves([model.params for model in given.values()])
+    return f"{name}-{hashlib.sha256(b''.join(x.tobytes() for x in arrays)).hexdigest()[:8]}"
+
+
+def _after(model: Model, part: str, made: Model, name: str, folder: str) -> Model:
+    """The provenance stays the first phase's, and gains an entry."""
+    own = part_of(made, part)
+    entry = {key: own.provenance.get(key) for key in ("step", "validation_loss")}
+    done = model.provenance.get("phases", {}) | {name: entry | {"folder": folder}}
+    model = model._replace(provenance=model.provenance | {"phases": done})
+    if part:
+        return with_part(model, part, own)
+    parts = {key: x for key, x in model.params.items() if key in PARTS}
+    return model._replace(config={**model.config, **own.config}, params={**own.params, **parts})
+
+
+def train(
+    config: ConfigDict, workdir: Path, scenes: Any = None, on_validation: OnValidation | None = None
+) -> None:
+    if scenes is not None and not callable(scenes):
+        raise InputError(f"scenes must be a function, not {type(scenes).__name__}")
+    config = completed(config)
+    config.scenes = getattr(scenes, "__name__", type(scenes).__name__) if scenes else ""
+    meshes.join_hosts(config.distributed)
+    check_config(config)
+    if config.phases and (config.init_from or scenes):
+        print(
+            "notice: with init_from or your own scenes, only the canceller is trained",
+            file=sys.stderr,
+        )
+        config.phases = ()
+    later = {name: phase_config(config, name) for name in config.phases}
+    model, path = loop.run(config, workdir, scenes, on_validation, {}), workdir / WORKDIR_NAME
+    for name, phase in later.items():
+        print(f"phase {name}", file=sys.stderr)
+        given = _parents(model, part := PART_BY_TASK[phase.task])
+        made = loop.run(
+            phase, workdir / "phases" / (folder := _folder(name, given)), None, None, given
+        )
+        model = _after(model, part, made, name, folder)
+        if jax.process_index() == 0:
+            # A run that only passes through a finished phase must not drop the later ones.
+            stored = as_stored(find_model(path)).provenance.get("phases", {})
+            if stored.get(name) != model.provenance["phases"][name]:
+                archive.save(path, model)

@@ -1,0 +1,102 @@
+"""What the tasks share that train a part behind a canceller, which stays as it is."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float
+from ml_collections import ConfigDict
+
+from nkf_jax.backends.c.compiler import can_build
+from nkf_jax.backends.c.training_ffi import SCANS
+from nkf_jax.backends.jax.lanes import in_lanes
+from nkf_jax.data.scenes import Scene
+from nkf_jax.dsp.planes import Planes
+from nkf_jax.dsp.stft import stft
+from nkf_jax.errors import InputError
+from nkf_jax.files.samples import Signal
+from nkf_jax.files.workdirs import plain
+from nkf_jax.filters.lookup import make_filter, make_layout, own_settings
+from nkf_jax.filters.protocol import Cues, Filter, Frame, Params, for_each
+from nkf_jax.runtime.controls import Meters
+from nkf_jax.training.streams import streams
+from nkf_jax.training.tasks.task import Lesson, Task, stacked, stages
+from nkf_jax.weights.archive import Model
+from nkf_jax.weights.load import part_of, with_part
+
+
+class Cancelled(NamedTuple):
+    """In the very frames that the canceller made."""
+
+    mic: Planes
+    filtered: Planes
+    suppressed: Planes
+
+
+def voice_error(
+    odds: Float[Array, "frames scenes"], talking: Bool[Array, "frames scenes"]
+) -> Array:
+    """Cross-entropy, whose best answer is the true probability."""
+    return jnp.mean(optax.sigmoid_binary_cross_entropy(odds, talking.astype(odds.dtype)))
+
+
+def side_by_side(step: Filter, inputs: Any, wanted: Any, width: int) -> Lesson:
+    """Moves the scenes from the first axis to the last."""
+    scenes = len(jax.tree.leaves(inputs)[0])
+    each = Filter(lambda: for_each(step.init(), scenes), in_lanes(step.step))
+    inputs, wanted = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (inputs, wanted))
+    return Lesson(each, inputs, wanted, scenes * width)
+
+
+class BehindTask(Task):
+    def __init__(self, config: ConfigDict, canceller: Model) -> None:
+        super().__init__(config)
+        self.canceller, self.layout = canceller, make_layout(canceller.config)
+        frames = canceller.config.get("window"), canceller.config["hop"]
+        if frames != (config.model.get("window", 0), config.model.get("hop")):
+            raise InputError(f"model needs the window and hop of data.canceller, {frames}")
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), (self.config, self.canceller)
+
+    @functools.cached_property
+    def _cancel(self) -> Callable[..., Cancelled]:
+        (config, params, _), layout = self.canceller, self.layout._replace(over_bins=in_lanes)
+        filter_, scan = make_filter(config, layout), SCANS["native" if can_build() else "jax"]
+
+        @functools.partial(jax.jit, static_argnums=1)
+        def run(params: Params, has_echo: bool, ref: Array, mic: Array, cues: Cues) -> Cancelled:
+            played, heard = (stft(x, layout.window, layout.hop) for x in (ref, mic))
+            if not has_echo:
+                return Cancelled(heard, heard, heard)
+            out = scan(filter_, params, filter_.init(), Frame(played, heard, cues))[1]
+            return Cancelled(heard, out.filtered, out.suppressed)
+
+        return functools.partial(run, jax.device_put(params, jax.local_devices(backend="cpu")[0]))
+
+    def cancelled(self, scene: Scene, cues: Cues) -> Cancelled:
+        return self._cancel(bool(scene.ref.any()), scene.ref, scene.mic, cues)
+
+    def held_out(
+        self, scenes: list[Scene]
+    ) -> Callable[[Params], tuple[float, Iterator[tuple[Signal, Meters]]]]:
+        """The function gives the loss, and what the exported model makes of each in a stream."""
+        batch = stacked([self.example(scene, (number,)) for number, scene in enumerate(scenes)])
+        backend = "native" if can_build() and jax.default_backend() == "cpu" else "jax"
+        stream = streams(self.config, self.exported({}, {}).config, scenes, backend)
+
+        @self.compiled
+        def loss(params: Params, batch: Any) -> Array:
+            lesson, power = self.lesson(batch), jnp.float32(stages(self.config)[-1]["loss_power"])
+            return self.loss(self.outputs(params, lesson), lesson.wanted, power)
+
+        return lambda params: (float(loss(params, batch)), stream(self.exported(params, {}).params))
+
+    def exported(self, params: Params, provenance: dict[str, Any]) -> Model:
+        """With its canceller."""
+        settings = plain(self.config)
+        own = own_settings(settings["model"] | settings["after_training"])
+        return with_part(part_of(self.canceller, ""), self.part, Model(own, params, provenance))
