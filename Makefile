@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
+CUDA = $(abspath $(VENV)/cuda)
+WITH_CUDA = JAX_PLATFORMS=cpu PYTHONPATH=$(CUDA) XLA_FLAGS=--xla_gpu_cuda_data_dir=$(CUDA)/nvidia/cu13
 
-.PHONY: demo test outside slow platforms long agents lint install recogniser
+.PHONY: demo test outside slow platforms long agents lint install recogniser cuda
 
 demo: $(VENV)/.demo
 	$(RUN) -m experiments.demo
@@ -35,6 +37,14 @@ lint: install
 install: $(VENV)/.all
 
 recogniser: $(VENV)/whisper
+
+# XLA's GPU compiler, with no GPU. The plug-in stays apart, so that nothing else loads it.
+cuda: install $(VENV)/cuda
+	$(WITH_CUDA) $(RUN) -m pytest -m platform tests/evaluation/test_described_gpu.py --durations=8
+
+$(VENV)/cuda: requirements.txt | $(RUN)
+	$(RUN) -m pip install --quiet --upgrade --no-deps --target $@ nvidia-cuda-nvcc nvidia-nvvm \
+		$(foreach part,plugin pjrt,jax-cuda13-$(part)==$(shell sed -n 's/^jax==//p' requirements.txt))
 
 # Only the conversion needs PyTorch, so it gets an environment of its own.
 $(VENV)/whisper: | $(RUN)

@@ -48,4 +48,5 @@ def pytest_configure(config: pytest.Config) -> None:
     os.environ["XDG_CACHE_HOME"] = os.environ["NKF_JAX_TEST_CACHE"]
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["NKF_JAX_TEST_CACHE"] + "/xla"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -49,7 +49,8 @@ nkf_jax.register("loss", "log_error", log_error)
 if __name__ == "__main__":
     workdir, network = sys.argv[1], {"name": "step_size", "hidden": 8}
     changes = {"model.network": network, "loss.name": "log_error", "backend": "auto"}
-    nkf_jax.train({"base": "smoke", "curriculum.seconds": (1.0,), **changes}, workdir, noise_scene)
+    config = {"base": "smoke", "curriculum.seconds": (1.0,), **changes}
+    nkf_jax.train(config, workdir, scenes=noise_scene, validation_scenes=noise_scene)
 
     model, scene = nkf_jax.load(workdir), noise_scene(np.random.default_rng(0), 32000)
     left = model.apply(model.params, scene.ref, scene.mic) - scene.near

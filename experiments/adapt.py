@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from absl import flags
 from ml_collections import ConfigDict
 
 from experiments.launch import launch
@@ -12,15 +11,14 @@ from nkf_jax.files.samples import check_rate
 from nkf_jax.training.phases import train
 
 
-def adapt(config: ConfigDict, workdir: Path) -> None:
+def adapt(config: ConfigDict, workdir: Path, sample_rate: int) -> None:
     if not config.data.recorded.folder:
         raise InputError("--config.data.recorded.folder is required: the device's recordings")
-    rate = check_rate(sample_rate.value, "--sample_rate")
+    rate = check_rate(sample_rate, "--sample_rate")
     train(config, workdir)
     export("c", workdir / "c", Wanted([str(workdir)], [rate]))
     print(f"weights: {workdir / 'weights.npz'}\nC: {workdir / 'c'}")
 
 
 if __name__ == "__main__":
-    sample_rate = flags.DEFINE_integer("sample_rate", 16000, "Of the exported C.")
-    launch(adapt)
+    launch(adapt, sample_rate=16000)

@@ -1,7 +1,8 @@
 """python -m experiments.evaluate --config configs/table1.py [--workdir DIR]"""
 
-from experiments.launch import launch
-from nkf_jax.evaluation.scoring import evaluate
+import sys
+
+from nkf_jax.cli import main
 
 if __name__ == "__main__":
-    launch(evaluate)
+    sys.exit(main(["evaluate", *sys.argv[1:]]))

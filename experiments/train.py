@@ -1,7 +1,8 @@
 """python -m experiments.train --config configs/paper.py [--workdir DIR] [--config.key=value]"""
 
-from experiments.launch import launch
-from nkf_jax.training.phases import train
+import sys
+
+from nkf_jax.cli import main
 
 if __name__ == "__main__":
-    launch(train)
+    sys.exit(main(["train", *sys.argv[1:]]))

@@ -26,9 +26,15 @@ def test_the_public_names():
         "Scene",
         "Stream",
         "__version__",
+        "build",
         "cancel",
+        "evaluate",
         "load",
+        "losses",
+        "metrics",
         "register",
+        "scenes",
+        "sweep",
         "train",
     ]
     options = ["sample_rate", "model", "delay", "suppress", "backend"]
@@ -138,6 +144,7 @@ def test_the_documented_research_calls_run(tmp_path, monkeypatch):
     assert load_model("mine.npz").config == load_model("paper").config
 
 
+@pytest.mark.slow
 def test_the_documented_library_calls_run(tmp_path, monkeypatch):
     printed = run("-m", "experiments.demo", "--workdir", tmp_path / "demo")[0].decode()
     assert min(map(float, re.findall(r"([-\d.]+) dB", printed))) > 10

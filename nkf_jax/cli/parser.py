@@ -13,7 +13,7 @@ from typing import NoReturn, cast
 
 from nkf_jax import __version__
 from nkf_jax.backends.cache import entry_path
-from nkf_jax.cli import plugins
+from nkf_jax.cli import plugins, research
 from nkf_jax.cli.cancel_command import clean_recording
 from nkf_jax.cli.messages import discard, say
 from nkf_jax.cli.options import Options
@@ -125,6 +125,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_signals(stream)
 
+    for name, summary, run in (
+        ("train", "train a model, or resume a run", research.train),
+        ("evaluate", "score models and peers on test sets", research.evaluate),
+        ("sweep", "train many trials, as one of any number of workers", research.sweep),
+    ):
+        research.add_config(sub := command(name, summary, run))
+        sub.add_argument("--dry-run", action="store_true", help="say what it would take")
+    research.add_sweep(sub)
+
     export = command("export", "write a model for use without JAX", _export)
     export.add_argument(
         "--format",
@@ -233,7 +242,10 @@ def _download(args: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(argv)
+    args, changes = (parser := _parser()).parse_known_args(argv)
+    if changes and "config" not in args:
+        parser.error(f"unrecognized arguments: {' '.join(changes)}")
+    args.changes = changes
     if args.run in (_cancel, _stream) and "jax" not in sys.modules and (path := entry_path("XLA")):
         # Where no C can be built, JAX's own cache saves a later run most of its start.
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{path}.xla")
@@ -252,5 +264,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"error: {error.filename or 'input or output'}: {first_line(error)}")
         return 1
     except KeyboardInterrupt:
+        if "config" in args:
+            say("interrupted: the same command resumes")
         return 130
     return 0

@@ -19,7 +19,8 @@ from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.dsp.signals import delayed, rms
 from nkf_jax.errors import InputError
 from nkf_jax.files.audio import read_mono
-from nkf_jax.files.pairs import Group, find_groups
+from nkf_jax.files.fold_table import split_of
+from nkf_jax.files.pairs import Group, find_groups, whole_groups
 from nkf_jax.files.samples import Signal, fit_length
 from nkf_jax.runtime.controls import MARGIN_SECONDS
 
@@ -128,19 +129,22 @@ def split_recordings(
     config: ConfigDict, speech: tuple[Source, ...]
 ) -> tuple[Recordings, Recordings]:
     """For training and for validation, each with its own part of `speech`."""
-    folder, groups = Path(config.recorded.folder), []
+    folder = Path(config.recorded.folder)
     found = find_groups(folder)
-    for group in found:
-        if group.files.keys() & {"near", "echo"} or not _HAS_A_TALKER.search(group.name):
-            for role in {"ref", "mic", *group.files}:
-                group.one(role)
-            groups.append(group)
-    if not groups:
-        raise InputError(f"{folder}: no recording has the far end alone, or a known near end")
-    if left_out := len(found) - len(groups):
-        print(
-            f"{folder}: leaving out {left_out} recording(s) of an unknown talker", file=sys.stderr
+    known = [
+        x for x in found if x.files.keys() & {"near", "echo"} or not _HAS_A_TALKER.search(x.name)
+    ]
+    whole = whole_groups(folder, known)
+    if not (groups := [group for group in whole if split_of(group) != "test"]):
+        raise InputError(
+            f"{folder}: no recording for training has the far end alone, or a known near end"
         )
+    for count, what in (
+        (len(found) - len(known), "an unknown talker"),
+        (len(whole) - len(groups), "the test split"),
+    ):
+        if count:
+            print(f"{folder}: leaving out {count} recording(s) of {what}", file=sys.stderr)
     share = min(max(config.validation_share, 0.01), 0.5)
     parts = [(groups, (0.0, 1 - share)), (groups, (1 - share, 1.0))]
     if len(groups) >= _FEWEST_FILES_TO_SPLIT:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,8 @@ class Sampler:
     recordings: SceneSource | None = None
     own_scenes: SceneSource | None = None
     """A user's, in place of the simulated ones."""
+    shape: tuple[int, int] = 1, 1
+    """The loudspeakers and microphones of those."""
 
     @property
     def makes_stereo(self) -> bool:
@@ -40,7 +43,7 @@ class Sampler:
         if self.recordings and channels == 1 and rng.random() < self.config.recorded.share:
             return self.recordings(rng, samples)
         if self.own_scenes:
-            return checked_scene(self.own_scenes(rng, samples), samples)
+            return checked_scene(self.own_scenes(rng, samples), samples, *self.shape)
         if self.device_sources and "noisy" in self.config:
             return noisy_scene(rng, samples, self.device_sources, self.config)
         far = near = self.speech
@@ -79,7 +82,9 @@ def _speech_in(root: str, validation_share: float) -> tuple[Source, ...]:
 
 
 def make_samplers(
-    config: ConfigDict, own_scenes: SceneSource | None = None
+    config: ConfigDict,
+    own_scenes: Sequence[SceneSource | None] = (None, None),
+    shape: tuple[int, int] = (1, 1),
 ) -> tuple[Sampler, Sampler]:
     """Samplers for training and for validation, which share no speaker.
 
@@ -98,7 +103,9 @@ def make_samplers(
 
     def sampler(part: int) -> Sampler:
         sources = device._replace(speech=speech[part]) if device else None
-        return Sampler(config, speech[part], rooms, sources, recordings[part], own_scenes)
+        return Sampler(
+            config, speech[part], rooms, sources, recordings[part], own_scenes[part], shape
+        )
 
     return sampler(0), sampler(1)
 

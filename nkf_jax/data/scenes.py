@@ -22,16 +22,17 @@ class Scene(NamedTuple):
     """One training example at 16 kHz, whose echo lags its reference by a few milliseconds."""
 
     ref: Float[np.ndarray, "*channels samples"]
-    echo: Float[np.ndarray, " samples"]
-    near: Float[np.ndarray, " samples"]
-    """Everything that a perfect canceller keeps: the near-end voice and its background."""
+    echo: Float[np.ndarray, "*microphones samples"]
+    near: Float[np.ndarray, "*microphones samples"]
+    """Everything that a perfect canceller keeps: the near-end voice and its background.
+    Of several microphones, the first's is the one to keep."""
     talking: Bool[np.ndarray, " samples"] | None = None
     """Where that voice is active. Without it, that is wherever `near` is loud."""
     voice: Float[np.ndarray, " samples"] | None = None
     """The part of `near` that a denoiser is to keep. Without it, that is all of `near`."""
 
     @property
-    def mic(self) -> Float[np.ndarray, " samples"]:
+    def mic(self) -> Float[np.ndarray, "*microphones samples"]:
         return self.echo + self.near
 
 
@@ -51,18 +52,23 @@ def make_scene(ref: np.ndarray, echo: Signal, near: Signal, voice: Signal | None
     return Scene(ref, echo, near, activity(near if voice is None else voice), voice)
 
 
-def checked_scene(scene: Any, samples: int) -> Scene:
-    """What a user's function gave."""
+def checked_scene(scene: Any, samples: int, speakers: int = 1, mics: int = 1) -> Scene:
+    """What a user's function gave. Further microphones become the last rows of the reference."""
     if not isinstance(scene, Scene):
         raise InputError(f"scenes must return a nkf_jax.Scene, not {type(scene).__name__}")
     given = {name: np.asarray(x) for name, x in scene._asdict().items() if x is not None}
     for name, x in given.items():
-        if x.shape != (samples,):
-            raise InputError(f"scenes: {name} has shape {x.shape}, and ({samples},) was asked for")
+        rows = {"ref": speakers, "echo": mics, "near": mics}.get(name, 1)
+        if x.shape not in ((rows, samples), shape := (rows, samples)[rows == 1 :]):
+            raise InputError(f"scenes: {name} has shape {x.shape}, and {shape} was asked for")
         if x.dtype.kind not in ("fb" if name == "talking" else "f") or not np.isfinite(x).all():
             raise InputError(f"scenes: {name} must hold finite floats")
-    made = make_scene(given["ref"], given["echo"], given["near"], given.get("voice"))
-    return made._replace(talking=given["talking"] > 0) if "talking" in given else made
+    first = {name: np.atleast_2d(x)[0] for name, x in given.items()}
+    ref = np.vstack([given["ref"], np.atleast_2d(given["echo"] + given["near"])[1:]])
+    made = make_scene(
+        ref if len(ref) > 1 else ref[0], first["echo"], first["near"], first.get("voice")
+    )
+    return made._replace(talking=first["talking"] > 0) if "talking" in given else made
 
 
 def decibels(rng: np.random.Generator, limits: tuple[float, float]) -> float:

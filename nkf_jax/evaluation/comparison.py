@@ -1,7 +1,6 @@
 """One table and one plot of quality against cost."""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 
@@ -9,9 +8,10 @@ from nkf_jax.data.example import timed_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.evaluation.benchmark.timing import timed
 from nkf_jax.evaluation.metrics import LABELS
-from nkf_jax.evaluation.tables import Results
+from nkf_jax.evaluation.tables import Results, protocol
 from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.files import markup, plotting
+from nkf_jax.files.places import Place
 from nkf_jax.files.storage import write_text
 
 _SHOWN = {
@@ -67,13 +67,14 @@ def _text(column: str, value: float) -> str:
     )
 
 
-def write_comparison(results: Results, workdir: Path) -> str:
+def write_comparison(results: Results, workdir: Place) -> str:
     """Returns the table."""
     columns, names = _columns(results), [system.name for system in results.systems]
     texts = {
         column: [_text(column, value) for value in values] for column, values in columns.items()
     }
     table = markup.table([["System", *texts], *map(list, zip(names, *texts.values(), strict=True))])
+    table += "\n" + "".join(f"- {markup.markdown_text(line)}\n" for line in protocol(results))
     write_text(workdir / "comparison.md", table)
     plotting.save(
         plotting.side_by_side(names, columns, texts, _COSTS[1:]), workdir / "comparison.png"

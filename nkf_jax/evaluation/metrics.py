@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,8 @@ from nkf_jax.files.samples import Signal, resample
 RECOVERED_DB = 10.0
 _RECOVERY_SEGMENTS = 4
 _AECMOS_TALK = {"double talk": "dt", "far end": "st", "near end": "nst"}
-_AECMOS_SAMPLES = 20 * SCENE_RATE - 1
-"""The model hears no more."""
+_AECMOS_SECONDS = 20
+"""The model hears less."""
 _DNSMOS_SAMPLES = round(9.01 * SCENE_RATE)
 _PESQ_SAMPLES = 20 * SCENE_RATE
 """The library overruns a table at 50 utterances, which so long a piece cannot hold."""
@@ -60,15 +60,31 @@ def mean_erle(clip: Clip, out: Signal) -> float:
     return value
 
 
-def recovery_seconds(clip: Clip, out: Signal) -> float:
-    """From the path change to the first 256 ms whose mean ERLE reaches 10 dB."""
-    assert clip.change is not None
+def _seconds_until_cancelled(clip: Clip, out: Signal, start: int, verb: str) -> float:
+    """To the first 256 ms whose mean ERLE reaches 10 dB."""
     near = _near(clip)
-    curve = erle.erle_curve((clip.mic - near)[clip.change :], (out - near)[clip.change :])
+    curve = erle.erle_curve((clip.mic - near)[start:], (out - near)[start:])
     means = np.convolve(curve, np.full(_RECOVERY_SEGMENTS, 1 / _RECOVERY_SEGMENTS), "valid")
     if not (means >= RECOVERED_DB).any():
-        raise UnscorableError("it never recovered")
+        raise UnscorableError(f"it never {verb}")
     return float(np.argmax(means >= RECOVERED_DB) * erle.SEGMENT / SCENE_RATE)
+
+
+def recovery_seconds(clip: Clip, out: Signal) -> float:
+    assert clip.change is not None
+    return _seconds_until_cancelled(clip, out, clip.change, "recovered")
+
+
+def convergence_seconds(clip: Clip, out: Signal) -> float:
+    """From the echo's onset."""
+    size = abs(clip.mic - _near(clip))
+    return _seconds_until_cancelled(clip, out, int(np.argmax(size > 0.1 * size.max())), "converged")
+
+
+def _misalignment(path_error: Callable[[Clip], float] | None, clip: Clip) -> float:
+    if path_error is None:
+        raise UnscorableError("it shows no echo path")
+    return path_error(clip)
 
 
 def sdr(clip: Clip, out: Signal) -> float:
@@ -105,23 +121,24 @@ def stoi(clip: Clip, out: Signal) -> float:
             raise UnscorableError("STOI: too little speech") from error
 
 
-def challenge_window(talk: str, samples: int) -> slice:
+def challenge_window(talk: str, samples: int, rate: int) -> slice:
     """What the AEC Challenge rates. Its long double-talk clips open with the far end alone."""
     if talk == "far end":
         return slice(samples - samples // 2, samples)
-    if talk == "double talk" and samples > 30 * SCENE_RATE:
-        return slice(samples - (samples - 15 * SCENE_RATE) // 2, samples)
+    if talk == "double talk" and samples > 30 * rate:
+        return slice(samples - (samples - 15 * rate) // 2, samples)
     return slice(samples)
 
 
 def aecmos(clip: Clip, out: Signal, talk: str, from_start: bool) -> dict[str, float]:
     library, samples = import_extra("speechmos.aecmos"), clip.shared_length or len(out)
-    window = slice(samples) if from_start else challenge_window(talk, samples)
+    window = slice(samples) if from_start else challenge_window(talk, samples, clip.rate)
     signals = {"lpb": clip.mono_ref, "mic": clip.mic, "enh": out}
     heard = {
-        name: np.clip(signal[window][:_AECMOS_SAMPLES], -1, 1) for name, signal in signals.items()
+        name: np.clip(signal[window][: _AECMOS_SECONDS * clip.rate - 1], -1, 1)
+        for name, signal in signals.items()
     }
-    return library.run(heard, SCENE_RATE, _AECMOS_TALK[talk])
+    return library.run(heard, clip.rate, _AECMOS_TALK[talk])
 
 
 def dnsmos(out: Signal) -> float:
@@ -139,7 +156,16 @@ def false_starts(out: Signal) -> float:
     return len(vad.get_speech_timestamps(np.float32(out), options))
 
 
-def _measures(clip: Clip, out: Signal, talk: str) -> dict[str, Callable[[], float]]:
+def false_interruptions(clip: Clip, out: Signal) -> float:
+    """The false starts before the user talks, and from half a second after."""
+    return false_starts(out[: clip.spoken.start]) + false_starts(
+        out[clip.spoken.stop + SCENE_RATE // 2 :]
+    )
+
+
+def _measures(
+    clip: Clip, out: Signal, talk: str, path_error: Any
+) -> dict[str, Callable[[], float]]:
     opinion = functools.cache(functools.partial(aecmos, clip, out, talk))
     return {
         "erle": lambda: mean_erle(clip, out),
@@ -147,9 +173,12 @@ def _measures(clip: Clip, out: Signal, talk: str) -> dict[str, Callable[[], floa
         "stoi": lambda: stoi(clip, out),
         "sdr": lambda: sdr(clip, out),
         "recovery": lambda: recovery_seconds(clip, out),
+        "convergence": lambda: convergence_seconds(clip, out),
+        "misalignment": lambda: _misalignment(path_error, clip),
         "wer": lambda: word_error_rate(_voice(clip), out),
-        "dnsmos": lambda: dnsmos(out),
-        "false_starts": lambda: false_starts(out),
+        "dnsmos": lambda: dnsmos(clip.narrowed(out)),
+        "false_starts": lambda: false_starts(clip.narrowed(out)),
+        "false_interruptions": lambda: false_interruptions(clip, out),
         "level_lost": lambda: 20 * math.log10(rms(clip.mic) / rms(out)),
         "aecmos_echo": lambda: opinion(False)["echo_mos"],
         "aecmos_other": lambda: opinion(False)["deg_mos"],
@@ -170,6 +199,9 @@ LABELS = {
     "dnsmos": "DNSMOS",
     "false_starts": "false starts",
     "level_lost": "level lost (dB)",
+    "false_interruptions": "false interruptions",
+    "convergence": "convergence (s)",
+    "misalignment": "misalignment (dB)",
 }
 
 
@@ -177,10 +209,12 @@ def failed(metrics: tuple[str, ...], reason: str) -> Scores:
     return Scores({}, dict.fromkeys(metrics, reason), [])
 
 
-def score(clip: Clip, out: Signal, metrics: tuple[str, ...], talk: str = "") -> Scores:
+def score(
+    clip: Clip, out: Signal, metrics: tuple[str, ...], talk: str = "", path_error: Any = None
+) -> Scores:
     if not np.isfinite(out).all():
         return failed(metrics, "the output is not finite")
-    measures, values, problems = _measures(clip, out, talk), {}, {}
+    measures, values, problems = _measures(clip, out, talk, path_error), {}, {}
     for name in metrics:
         try:
             values[name] = float(measures[name]())

@@ -1,4 +1,4 @@
-"""Other projects' cancellers, at 16 kHz. All of them are causal."""
+"""Other projects' cancellers. All of them are causal, and WebRTC's run at 48 kHz too."""
 
 import ctypes
 import ctypes.util
@@ -109,6 +109,11 @@ def find_peer(name: str) -> Peer:
     if name == "speex":
         return Peer(speex, _SPEEX_FRAME)
     raise InputError(f"rows: unknown peer {name!r}: give aec3, webrtc, speex, or dtln:FOLDER")
+
+
+@functools.cache
+def at_rate(peer: Peer, sample_rate: int) -> Peer:
+    return peer._replace(process=functools.partial(peer.process, sample_rate=sample_rate))  # type: ignore[call-arg]
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """Test sets from folders of recordings."""
 
-import csv
+import contextlib
 import functools
 import re
 import sys
@@ -12,10 +12,11 @@ import scipy.signal
 
 from nkf_jax.data.sources import SCENE_RATE, Source
 from nkf_jax.dsp.signals import rms
-from nkf_jax.errors import InputError, first_line
-from nkf_jax.evaluation.testsets import Case, Clip, TestSet
-from nkf_jax.files.audio import read_block, read_mono
-from nkf_jax.files.pairs import Group, find_groups
+from nkf_jax.errors import InputError
+from nkf_jax.evaluation.testsets import FULL_RATE, Case, Clip, TestSet
+from nkf_jax.files.audio import open_tracks, read_block, read_mono
+from nkf_jax.files.fold_table import near_scale, split_of
+from nkf_jax.files.pairs import Group, find_groups, whole_groups
 from nkf_jax.files.samples import Signal, fit_length
 
 TALK_TYPES = {
@@ -24,41 +25,35 @@ TALK_TYPES = {
     "near end": "nearend.singletalk",
 }
 _AECMOS = "aecmos_echo", "aecmos_other"
+_FULL_BAND = 44100
 _TALKER = slice(4 * SCENE_RATE, 11 * SCENE_RATE)
 _LONGEST_KNOWN = 30 * SCENE_RATE
 """What the recogniser hears at once."""
 
 
-@functools.lru_cache(maxsize=4)
-def _near_scales(path: Path, version: int) -> dict[str, float]:
-    try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            return {row["fileid"]: float(row["nearend_scale"]) for row in csv.DictReader(file)}
-    except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
-        raise InputError(f"{path}: not the synthetic fold's table: {first_line(error)}") from error
-
-
 def _synthetic_talker(group: Group, stored: Signal, near: Signal) -> Signal:
-    """The fold stores its talker before scaling, and has the scale in meta.csv."""
-    table = group.one("near").parents[1] / "meta.csv"
-    scales = _near_scales(table, table.stat().st_mtime_ns) if table.exists() else {}
-    fitted = float(stored @ near) / (float(stored @ stored) + 1e-20)
-    return scales.get(group.name.rpartition("_")[2], fitted) * stored
+    if (scale := near_scale(group)) is None:
+        scale = float(stored @ near) / (float(stored @ stored) + 1e-20)
+    return scale * stored
 
 
-def _load_group(group: Group) -> Clip:
-    mic = read_mono(group.one("mic"), SCENE_RATE)
+def _rate(group: Group, talk: str) -> int:
+    """AECMOS has a model for the full band. The other metrics hear no more than 8 kHz."""
+    with contextlib.suppress(InputError), open_tracks(group.one("mic")) as (track, *_):
+        if talk and track.sample_rate >= _FULL_BAND:
+            return FULL_RATE
+    return SCENE_RATE
+
+
+def _load_group(group: Group, rate: int) -> Clip:
+    mic = read_mono(group.one("mic"), rate)
 
     def read(role: str) -> Signal:
-        return fit_length(read_mono(group.one(role), SCENE_RATE), len(mic))
+        return fit_length(read_mono(group.one(role), rate), len(mic))
 
-    played = (
-        read_block(group.one("ref"), SCENE_RATE)
-        if "ref" in group.files
-        else np.zeros_like(mic)[:, None]
-    )
+    played = read_block(group.one("ref"), rate) if "ref" in group.files else 0 * mic[:, None]
     ref = fit_length(played if played.shape[1] == 2 else played.mean(axis=1), len(mic))
-    clip = Clip(ref, mic, shared_length=min(len(played), len(mic)))
+    clip = Clip(ref, mic, shared_length=min(len(played), len(mic)), rate=rate)
     if "echo" in group.files:
         # What is not echo is the talker and, in half of the clips, noise.
         near = mic - read("echo")
@@ -79,14 +74,14 @@ def _talk_type(group: Group) -> str:
     )
 
 
-def _with_talker(case: Case, speech: Source) -> Clip:
+def _with_talker(group: Group, speech: Source) -> Clip:
     """A known talker from 4 s to 11 s, as loud as the echo above 200 Hz."""
-    clip = case.load()
+    clip = _load_group(group, SCENE_RATE)
     mic, ref = clip.mic[:_LONGEST_KNOWN], clip.ref[:_LONGEST_KNOWN]
     voice, span = np.zeros_like(mic), len(mic[_TALKER])
     if span:
         talker = speech(
-            np.random.default_rng(zlib.crc32(Path(case.name).name.encode(errors="replace"))), span
+            np.random.default_rng(zlib.crc32(Path(group.name).name.encode(errors="replace"))), span
         )
         treble = scipy.signal.butter(4, 200, "highpass", fs=SCENE_RATE, output="sos")
         echo_level, own_level = (
@@ -96,44 +91,44 @@ def _with_talker(case: Case, speech: Source) -> Clip:
     return Clip(ref, mic + voice, voice=voice, spoken=_TALKER)
 
 
+def _usable(folder: Path) -> list[Group]:
+    groups = find_groups(folder)
+    # The challenge has a sweep from each device, for measuring its room.
+    others = [g for g in groups if "near" in g.files or not re.search("sweep$", g.name, re.I)]
+    if sweeps := len(groups) - len(others):
+        print(f"{folder}: leaving out {sweeps} sweep recording(s)", file=sys.stderr)
+    groups = whole_groups(folder, others, lambda group: _talk_type(group) != "near end")
+    if "test" in (splits := list(map(split_of, groups))) and "train" in splits:
+        print(
+            f"{folder}: leaving out {splits.count('train')} clip(s) for training", file=sys.stderr
+        )
+        groups = [group for group, split in zip(groups, splits, strict=True) if split != "train"]
+    for group in groups:
+        near_scale(group)
+    return groups
+
+
 def folder_sets(
     name: str, folders: list[Path], aligned: bool, talkers: Source | None = None
 ) -> list[TestSet]:
-    """One set for scenes whose near end is known, and one for each talk type of the rest.
+    """One set for scenes whose near end is known, and one for each talk type and rate of the rest.
 
     With `talkers`, the far-end recordings make one more.
     """
-    by_talk: dict[str, list[Case]] = {}
-    for folder in folders:
-        groups = find_groups(folder)
-        # The challenge has a sweep from each device, for measuring its room.
-        if sweeps := [
-            g for g in groups if re.search("sweep$", g.name, re.I) and "near" not in g.files
-        ]:
-            print(f"{folder}: leaving out {len(sweeps)} sweep recording(s)", file=sys.stderr)
-        for group in (group for group in groups if group not in sweeps):
-            talk, moves = _talk_type(group), bool(re.search("with.movement", group.name, re.I))
-            for role in {"mic", *group.files, *["ref"] * (talk != "near end")}:
-                group.one(role)
-            case = Case(group.name, name, functools.partial(_load_group, group), moves)
-            by_talk.setdefault(talk, []).append(case)
-    sets = [
-        TestSet(
-            f"{name} {talk}",
-            cases,
-            aligned,
-            (*_AECMOS, *["aecmos_from_start"] * (talk == "far end")),
-            talk,
-        )
-        if talk
-        else TestSet(name, cases, aligned, ("erle", "pesq", "stoi", "sdr"))
-        for talk, cases in sorted(by_talk.items())
-    ]
-    if talkers and "far end" in by_talk:
-        known = f"{name} known talker"
-        cases = [
-            c._replace(source=known, load=functools.partial(_with_talker, c, talkers))
-            for c in by_talk["far end"]
-        ]
-        sets.append(TestSet(known, cases, aligned, ("pesq", "wer")))
-    return sets
+    by_kind: dict[tuple[int, str], list[Case]] = {}
+    with_talker, known = [], f"{name} known talker"
+    for group in (group for folder in folders for group in _usable(folder)):
+        talk, moves = _talk_type(group), bool(re.search("with.movement", group.name, re.I))
+        load = functools.partial(_load_group, group, rate := _rate(group, talk))
+        by_kind.setdefault((rate, talk), []).append(Case(group.name, name, load, moves))
+        if talkers and talk == "far end":
+            with_talker.append(
+                Case(group.name, known, functools.partial(_with_talker, group, talkers), moves)
+            )
+    sets = []
+    for (rate, talk), cases in sorted(by_kind.items()):
+        label = " ".join([name, *["48 kHz"] * (rate == FULL_RATE), talk]).strip()
+        opinions = (*_AECMOS, *["aecmos_from_start"] * (talk == "far end"))
+        metrics = opinions if talk else ("erle", "pesq", "stoi", "sdr")
+        sets.append(TestSet(label, cases, aligned, metrics, talk, rate))
+    return sets + [TestSet(known, with_talker, aligned, ("pesq", "wer"))] * bool(with_talker)

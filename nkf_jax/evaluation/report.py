@@ -15,6 +15,7 @@ from nkf_jax.evaluation.metrics import Scores
 from nkf_jax.evaluation.tables import Results
 from nkf_jax.evaluation.testsets import CHANGE_POSITION, Case, TestSet
 from nkf_jax.files import markup, plotting
+from nkf_jax.files.places import Place
 from nkf_jax.files.samples import Signal
 from nkf_jax.files.storage import write_bytes, write_text
 
@@ -34,8 +35,10 @@ def _erle_figure(results: Results) -> Any:
     for test_set in results.test_sets:
         if "erle" in test_set.metrics:
             panels[test_set.name] = {
-                system.name: _mean_curve(results.scores[system.name, test_set.name])
-                for system in results.systems
+                row: _mean_curve(
+                    [x for seed in seeds for x in results.scores[seed.name, test_set.name]]
+                )
+                for row, seeds in results.rows().items()
             }
         if "recovery" in test_set.metrics:
             seconds = len(test_set.cases[0].load().mic) / SCENE_RATE
@@ -59,17 +62,17 @@ def _example(results: Results, test_set: TestSet, case: Case) -> tuple[str, str,
     signals = {"Input: reference": clip.mono_ref, "Input: microphone": clip.mic}
     if clip.near is not None:
         signals["Target: near end"] = clip.near
-    for system in results.systems:
+    for row, (system, *_) in results.rows().items():
         (out,) = system.run(test_set, [case], [clip])
         if not isinstance(out, str) and np.isfinite(out).all():
-            signals[system.name] = out
-    signals = {name: signal[:_EXAMPLE_SAMPLES] for name, signal in signals.items()}
+            signals[row] = out
+    signals = {name: clip.narrowed(signal)[:_EXAMPLE_SAMPLES] for name, signal in signals.items()}
     picture = plotting.encode(plotting.spectrograms(signals, SCENE_RATE, 3), "jpeg")
     players = {name: _playable(signal) for name, signal in signals.items()}
     return f"{test_set.name}: {case.name}", _embedded("image/jpeg", picture), players
 
 
-def write_report(results: Results, examples: int, workdir: Path) -> None:
+def write_report(results: Results, examples: int, workdir: Place) -> None:
     """Shows the first `examples` scenes of each set."""
     shown = [
         _example(results, s, c) for s in results.test_sets for c in s.cases[: max(examples, 0)]

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import soundfile
 from ml_collections import ConfigDict
 
 from nkf_jax.data.corpus import speech_source
@@ -15,9 +15,9 @@ from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.data.stereo import picked_up_twice
 from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
-from nkf_jax.files.audio_out import write_whole
-from nkf_jax.files.samples import Block, Signal
-from nkf_jax.files.storage import make_folder
+from nkf_jax.files.places import Place
+from nkf_jax.files.samples import Block, Signal, resample
+from nkf_jax.files.storage import atomic_path, make_folder
 
 SUBSETS = {"FST": (0, 0), "FST-EPC": (0, 1), "DT": (1, 0), "DT-EPC": (1, 1)}
 """Whether there is double talk, and whether the echo path changes."""
@@ -26,6 +26,7 @@ STEREO_SUBSETS = "Stereo", "Stereo-correlated"
 """Double talk with two loudspeakers. They play two talkers, or one at a time picked up twice."""
 
 CHANGE_POSITION = (3.5 / 8, 4.5 / 8)
+FULL_RATE = 48000
 
 
 class Clip(NamedTuple):
@@ -42,6 +43,13 @@ class Clip(NamedTuple):
     """The part that PESQ hears."""
     shared_length: int | None = None
     """That of the shorter of the two recordings."""
+    rate: int = SCENE_RATE
+    response: Signal | None = None
+    """The echo path at the end, where it is known."""
+
+    def narrowed(self, signal: np.ndarray) -> np.ndarray:
+        """One of its signals, at 16 kHz."""
+        return resample(signal, self.rate, SCENE_RATE)
 
     @property
     def mono_ref(self) -> Signal:
@@ -64,6 +72,7 @@ class TestSet(NamedTuple):
     aligned: bool
     metrics: tuple[str, ...]
     talk: str = ""
+    rate: int = SCENE_RATE
 
 
 def protocol_clip(
@@ -84,8 +93,17 @@ def protocol_clip(
         }
     )
     rng = np.random.default_rng((config.seed, double_talk, path_change, number))
-    scene, change = linear_scene(rng, round(config.seconds * SCENE_RATE), far, near, [room], recipe)
-    return Clip(scene.ref, scene.mic, scene.near, change)
+    drawn = []
+
+    def noted(rng: np.random.Generator, samples: int) -> Signal:
+        drawn.append(room(rng, samples))
+        return drawn[-1]
+
+    scene, change = linear_scene(
+        rng, round(config.seconds * SCENE_RATE), far, near, [noted], recipe
+    )
+    response = np.float32(drawn[-1] * rms(scene.ref) / rms(convolve(scene.ref, drawn[-1])))
+    return Clip(scene.ref, scene.mic, scene.near, change, response=np.asarray(response))
 
 
 def stereo_clip(
@@ -121,15 +139,20 @@ def synthetic_sets(config: ConfigDict) -> list[TestSet]:
         cases = [Case(f"{n:04d}", subset, functools.partial(load, n)) for n in range(config.scenes)]
         double_talk, path_change = SUBSETS.get(subset, SUBSETS["DT"])
         metrics = ("erle", *("pesq", "stoi", "sdr") * double_talk, *("recovery",) * path_change)
+        metrics += (
+            "convergence",
+            *["misalignment"] * (config.get("misalignment", 0) and subset in SUBSETS),
+        )
         sets.append(TestSet(subset, cases, True, metrics))
     return sets
 
 
-def write_scenes(test_set: TestSet, folder: Path) -> None:
+def write_scenes(test_set: TestSet, folder: Place) -> None:
     """As float WAV, since a mixture can pass full scale."""
     make_folder(folder)
     for case in test_set.cases:
         clip = case.load()
         for role, signal in (("ref", clip.ref), ("mic", clip.mic), ("near", clip.near)):
             if signal is not None:
-                write_whole(folder / f"{case.name}_{role}.wav", signal, SCENE_RATE, "FLOAT")
+                with atomic_path(folder / f"{case.name}_{role}.wav") as path:
+                    soundfile.write(path, signal, SCENE_RATE, "FLOAT", format="WAV")

@@ -1,6 +1,7 @@
 """Finds reference and microphone files that belong together."""
 
 import re
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -8,14 +9,22 @@ from typing import NamedTuple
 from nkf_jax.errors import InputError
 from nkf_jax.files.folders import find_files, is_audio
 
-_SUFFIXED = re.compile(r"(?P<name>.*)[_-](?P<role>mic|lpb|ref|near)", re.IGNORECASE | re.DOTALL)
+_SUFFIXED = re.compile(
+    r"(?P<name>.*)[_-](?P<role>mic|mic_c|lpb|ref|near)", re.IGNORECASE | re.DOTALL
+)
 _SYNTHETIC = re.compile(
     r"(?P<role>nearend_mic|farend_speech|nearend_speech|echo)_(?P<name>fileid_\d+)"
 )
 _LIKE_A_HALF = re.compile(
     r"(?<![a-z])(mic|microphone|ref|reference|lpb|loopback)(?![a-z])(?!.*_out$)", re.IGNORECASE
 )
-_ROLES = {"lpb": "ref", "farend_speech": "ref", "nearend_mic": "mic", "nearend_speech": "near"}
+_ROLES = {
+    "lpb": "ref",
+    "mic_c": "mic",
+    "farend_speech": "ref",
+    "nearend_mic": "mic",
+    "nearend_speech": "near",
+}
 
 
 class Group(NamedTuple):
@@ -34,6 +43,24 @@ class Group(NamedTuple):
             missing = "_ref or _lpb" if role == "ref" else f"_{role}"
             raise InputError(f"{other}: has no {missing} file beside it")
         return paths[0]
+
+
+def whole_groups(
+    folder: Path, groups: list[Group], needs_ref: Callable[[Group], bool] = lambda group: True
+) -> list[Group]:
+    """Leaves out those that lack a file, and lists them once."""
+    whole, halves = list[Group](), list[Group]()
+    for group in groups:
+        is_whole = "mic" in group.files and ("ref" in group.files or not needs_ref(group))
+        (whole if is_whole else halves).append(group)
+        for role in group.files:
+            group.one(role)
+    if halves and not whole:
+        halves[0].one("ref" if "mic" in halves[0].files else "mic")
+    if halves:
+        names = ", ".join(repr(group.name) for group in halves)
+        print(f"{folder}: leaving out {len(halves)} incomplete pair(s): {names}", file=sys.stderr)
+    return whole
 
 
 def are_pairs(paths: Iterable[Path]) -> bool:

@@ -3,13 +3,13 @@
 import io
 import warnings
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.signal
 
 from nkf_jax.errors import import_extra
+from nkf_jax.files.places import Place
 from nkf_jax.files.storage import write_bytes
 
 
@@ -30,7 +30,7 @@ def encode(figure: Any, kind: str = "png") -> bytes:
     return buffer.getvalue()
 
 
-def save(figure: Any, path: Path) -> None:
+def save(figure: Any, path: Place) -> None:
     write_bytes(path, encode(figure, path.suffix[1:]))
 
 

@@ -5,12 +5,14 @@ import io
 import os
 import stat
 import sys
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.places import Place, is_url
 
 
 def _copy_access(old: Path, new: Path) -> None:
@@ -23,8 +25,14 @@ def _copy_access(old: Path, new: Path) -> None:
 
 
 @contextlib.contextmanager
-def atomic_path(destination: Path, follow_links: bool = True) -> Iterator[Path]:
+def atomic_path(destination: Place, follow_links: bool = True) -> Iterator[Path]:
     """Yields a scratch file that replaces `destination` once the block succeeds."""
+    if not isinstance(destination, Path):
+        # An upload appears only once it is whole.
+        with tempfile.TemporaryDirectory() as folder:
+            yield (scratch := Path(folder, "upload"))
+            destination.write_bytes(scratch.read_bytes())
+        return
     target = Path(os.path.realpath(destination)) if follow_links else destination
     if target.exists() and not target.is_file():
         raise InputError(f"{destination}: cannot write: not a regular file")
@@ -67,7 +75,7 @@ class _Watched(io.FileIO):
 
 
 @contextlib.contextmanager
-def atomic_file(destination: Path) -> Iterator[tuple[IO[bytes], Callable[[], None]]]:
+def atomic_file(destination: Place) -> Iterator[tuple[IO[bytes], Callable[[], None]]]:
     """As `atomic_path`, for a library that writes. The function raises what a write has met."""
     with atomic_path(destination) as scratch, _Watched(scratch, "r+") as file:
         try:
@@ -88,17 +96,17 @@ def holds_something(path: Path) -> bool:
     return os.path.isfile(path) and path.stat().st_size > 0
 
 
-def write_text(destination: Path, text: str) -> None:
+def write_text(destination: Place, text: str) -> None:
     with atomic_path(destination) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
-def write_bytes(destination: Path, data: bytes) -> None:
+def write_bytes(destination: Place, data: bytes) -> None:
     with atomic_path(destination) as scratch:
         scratch.write_bytes(data)
 
 
-def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+def write_files(folder: Place, files: Mapping[str, bytes]) -> None:
     """None is replaced until all are written."""
     make_folder(folder)
     with contextlib.ExitStack() as stack:
@@ -106,7 +114,9 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
             stack.enter_context(atomic_path(folder / name)).write_bytes(data)
 
 
-def make_folder(folder: Path) -> Path:
+def make_folder(folder: Place) -> Place:
+    if isinstance(folder, Path) and is_url(folder):
+        raise InputError(f"{folder}: only a training or an evaluation can write to a URL")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -9,8 +9,9 @@ from jaxtyping import Array
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
 from nkf_jax.filters.adapters import as_planes, joined, split
+from nkf_jax.filters.own_modules import find_module, initialised
 from nkf_jax.filters.protocol import Params
-from nkf_jax.filters.registry import find, registered, with_settings
+from nkf_jax.filters.registry import registered
 from nkf_jax.networks import complex_gru
 from nkf_jax.networks.layers import run
 
@@ -30,10 +31,10 @@ class GainNetwork(NamedTuple):
 
     def init(self, key: Array) -> Params:
         inputs = self.module.initial_memory(), self.given(Planes.zeros(2 * self.taps + 1))
-        (_, gain), variables = self.module.init_with_output(key, *inputs)
+        (_, gain), params = initialised(self.module, key, *inputs)
         if (shape := as_planes(gain).re.shape) != (self.taps,):
             raise InputError(f"the network {self.name!r} must give {self.taps} gains, not {shape}")
-        return variables.get("params", {})
+        return params
 
     def __call__(self, params: Params, memory: Any, features: Planes) -> tuple[Any, Planes]:
         memory, gain = run(self.module, params, joined(memory), self.given(features))
@@ -41,6 +42,5 @@ class GainNetwork(NamedTuple):
 
 
 def find_network(settings: Mapping[str, Any], taps: int) -> GainNetwork:
-    name, others = settings.get("name"), {k: v for k, v in settings.items() if k != "name"}
-    build = find("network", name, {"complex_gru": complex_gru.build})
-    return GainNetwork(name, with_settings(name, build, taps, **others), taps)
+    module = find_module("network", settings, {"complex_gru": complex_gru.build}, taps)
+    return GainNetwork(settings["name"], module, taps)

@@ -43,6 +43,8 @@ class Layout(NamedTuple):
     """Marks a filter's side paths. Training puts `stop_gradient` here, which keeps it stable."""
     traces: bool = False
     """Whether a filter's output is to carry its `Internals`."""
+    mic_channels: int = 1
+    """As a spectrum filter is told."""
 
     @property
     def bins(self) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 from nkf_jax.errors import InputError
 from nkf_jax.filters import learned_kalman, meta_af, nkf, pfdkf, pnlms, tfdkf
-from nkf_jax.filters.adapters import from_plain_filter
+from nkf_jax.filters.adapters import from_plain_filter, from_spectrum_filter
 from nkf_jax.filters.layout import CONFIG_RATE, Layout, scaled_layout
 from nkf_jax.filters.protocol import Filter, Takes
 from nkf_jax.filters.registry import find, registered, with_settings
@@ -20,6 +20,7 @@ _MODULES = {
     for module in (learned_kalman, meta_af, nkf, pfdkf, pnlms, tfdkf)
 }
 _NOT_ITS_OWN = "filter", "window", "hop", "pipeline", *PARTS
+_CHANNELS = "ref_channels", "mic_channels"
 
 
 def own_settings(config: ModelConfig) -> dict[str, Any]:
@@ -27,6 +28,11 @@ def own_settings(config: ModelConfig) -> dict[str, Any]:
 
 
 def takes(config: ModelConfig) -> Takes:
+    if registered("spectrum_filter", config["filter"]):
+        speakers, mics = (config.get(key, 1) for key in _CHANNELS)
+        if not all(type(x) is int and 1 <= x <= 32 for x in (speakers, mics)):
+            raise InputError("model.ref_channels and model.mic_channels must be from 1 to 32")
+        return Takes(True, speakers + mics - 1, whole=True, mic_channels=mics)
     if registered("filter", config["filter"]):
         return Takes(spectra="window" in config)
     module = find("filter", config["filter"], _MODULES)
@@ -51,6 +57,12 @@ def make_layout(
 
 def make_filter(config: ModelConfig, layout: Layout) -> Filter:
     name, settings = config["filter"], own_settings(config)
+    if build := registered("spectrum_filter", name):
+        whole = scaled_layout(config["hop"], config["window"], layout.sample_rate)
+        whole = whole._replace(**{key: settings.pop(key, 1) for key in _CHANNELS})
+        return from_spectrum_filter(
+            name, with_settings(name, build, whole, **settings), whole, layout
+        )
     if build := registered("filter", name):
         return from_plain_filter(name, with_settings(name, build, layout, **settings), layout)
     return with_settings(name, find("filter", name, _MODULES).build, layout, **settings)

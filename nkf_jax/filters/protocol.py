@@ -33,6 +33,10 @@ class Takes(NamedTuple):
     """The most that it cancels as separate paths."""
     cues: bool = False
     """Whether it heeds the tracker. In a recording, it then rehearses in place of caution."""
+    whole: bool = False
+    """Whether it looks across frequencies, and so cannot train on a sample of the bins."""
+    mic_channels: int = 1
+    """All but the first travel as the last of the reference's channels, and count among those."""
 
 
 class Cues(NamedTuple):

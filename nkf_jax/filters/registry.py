@@ -9,9 +9,15 @@ from typing import Any, get_origin
 
 from nkf_jax.errors import InputError, first_line, unknown_key
 
-BUILT_IN = {
+_FILTERS = "learned_kalman", "meta_af", "nkf", "pfdkf", "pnlms", "tfdkf"
+OWN_NETWORKS = "network", "statistics", "suppressor"
+"""Each is named in the section of that name in a model's config."""
+BUILT_IN: dict[str, tuple[str, ...]] = {
     "network": ("complex_gru",),
-    "filter": ("learned_kalman", "meta_af", "nkf", "pfdkf", "pnlms", "tfdkf"),
+    "filter": _FILTERS,
+    "spectrum_filter": _FILTERS,
+    "statistics": (),
+    "suppressor": (),
     "loss": ("denoising", "detection", "echo", "output", "suppression"),
 }
 
@@ -30,9 +36,10 @@ class UnregisteredError(InputError):
 def register(kind: str, name: str, build: Any) -> None:
     """Makes a network, a filter or a loss of your own known by `name`, in this process.
 
-    Configs then name it as `model.network.name`, `model.filter` or `loss.name`. Registering a name
-    again replaces it, so call this again after you change the code. docs/research.md has what
-    each kind of `build` takes and returns.
+    Configs then name it as `model.filter` for a `filter` or a `spectrum_filter`, as `loss.name`,
+    or as `model.KIND.name` for a `network`, `statistics` or `suppressor`. Registering a name again
+    replaces it, so call this again after you change the code. docs/research.md has what each kind
+    of `build` takes and returns.
     """
     if kind not in BUILT_IN:
         raise InputError(f"kind must be one of {', '.join(BUILT_IN)}, not {kind!r}")
@@ -42,6 +49,9 @@ def register(kind: str, name: str, build: Any) -> None:
         raise InputError(f"name: the {kind} {name!r} is built in, so choose another")
     if not callable(build):
         raise InputError(f"build must be a function, not {type(build).__name__}")
+    if kind.endswith("filter"):
+        for each in ("filter", "spectrum_filter"):
+            _registered.pop((each, name), None)
     _registered[kind, name] = build
     if kind != "loss":
         _history.append((kind, name))
@@ -49,6 +59,10 @@ def register(kind: str, name: str, build: Any) -> None:
 
 def registered(kind: str, name: object) -> Callable[..., Any] | None:
     return _registered.get((kind, name)) if isinstance(name, str) else None
+
+
+def registered_filter(name: object) -> Callable[..., Any] | None:
+    return registered("filter", name) or registered("spectrum_filter", name)
 
 
 def find(kind: str, name: object, built_in: Mapping[str, Any]) -> Any:
@@ -63,9 +77,9 @@ def revision() -> int:
 
 
 def uses_registered(model: Mapping[str, Any]) -> bool:
-    network = model.get("network")
-    name = network.get("name") if isinstance(network, Mapping) else None
-    return bool(registered("filter", model.get("filter")) or registered("network", name))
+    sections = {k: x for k, x in model.items() if k in OWN_NETWORKS and isinstance(x, Mapping)}
+    networks = (registered(kind, section.get("name")) for kind, section in sections.items())
+    return bool(registered_filter(model.get("filter")) or any(networks))
 
 
 def _fits(value: object, kind: object) -> bool:

@@ -2,7 +2,6 @@
 
 import functools
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import flax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nkf_jax.errors import InputError
+from nkf_jax.files.places import as_place
 from nkf_jax.files.samples import check_rate
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.lookup import make_layout, takes
@@ -20,8 +20,10 @@ from nkf_jax.pipeline.aligned import make_aligned, run_signal
 from nkf_jax.pipeline.hop import spectral_level
 from nkf_jax.runtime.arguments import ModelName, check_denoising
 from nkf_jax.runtime.controls import least_gain
+from nkf_jax.runtime.parts import PARTS
 from nkf_jax.weights import archive
 from nkf_jax.weights.load import check_model, load_model
+from nkf_jax.weights.probe import check_code, probed
 
 
 class Trace(NamedTuple):
@@ -117,7 +119,7 @@ class Model:
             check_model(model)
         except InputError as error:
             raise InputError(f"params: {error}") from error
-        archive.save(Path(path), model)
+        archive.save(as_place(path), probed(model, "", *(x for x in PARTS if x in self.config)))
 
     @staticmethod
     def _make_pipeline(
@@ -139,6 +141,10 @@ class Model:
         for name, signal in (("ref", ref), ("mic", mic)):
             if not jnp.issubdtype(signal.dtype, jnp.floating):
                 raise InputError(f"{name}{suffix} must hold floats, not {signal.dtype}")
+        if (mics := takes(self.config).mic_channels) > 1:
+            if mic.shape[1:] != (mics,) or len(ref) != len(mic):
+                raise InputError(f"mic{suffix} has shape {mic.shape}: expected {len(ref), mics}")
+            ref, mic = jnp.column_stack([ref, mic[:, 1:]]), mic[:, 0]
         if mic.ndim != 1:
             raise InputError(
                 f"mic{suffix} has shape {mic.shape}: give (samples,), and vmap a batch"
@@ -168,9 +174,19 @@ def load(
         ((35, 513, 4), 0.5)
     """
     part, limit_db = check_denoising(denoise, isolate)
-    stored, rate = load_model(model, part), check_rate(sample_rate)
-    if ref_channels not in range(1, (most := takes(stored.config).ref_channels) + 1):
+    stored = check_code(load_model(model, part), str(model))
+    return as_model(stored, sample_rate, ref_channels, bool(suppress), limit_db)
+
+
+def as_model(
+    stored: archive.Model, sample_rate: int, ref_channels: int, suppress: bool, limit_db: float
+) -> Model:
+    wanted = takes(stored.config)
+    if ref_channels not in range(1, (most := wanted.ref_channels) + 1):
         raise InputError(
             f"ref_channels must be from 1 to {most} for this model, not {ref_channels!r}"
         )
-    return Model(stored, make_layout(stored.config, rate, ref_channels), bool(suppress), limit_db)
+    rows = most if wanted.whole else ref_channels
+    return Model(
+        stored, make_layout(stored.config, check_rate(sample_rate), rows), suppress, limit_db
+    )

@@ -33,8 +33,20 @@ def _log_between(x: Float[Array, ""], low: float, high: float) -> Float[Array, "
     return jnp.exp(low + (high - low) * sigmoid(x))
 
 
+def bounded(raw: Float[Array, "6"]) -> Statistics:
+    path, tail, wander, observation, covariance_decay, path_decay = jnp.unstack(raw)
+    return Statistics(
+        path_noise=_log_between(path, -16.0, 3.0),
+        tail_noise=_log_between(tail, -20.0, 0.0),
+        wander=_log_between(wander, -16.0, 1.0),
+        observation_noise=_log_between(observation, -8.0, 8.0),
+        covariance_decay=0.999 * sigmoid(2 * covariance_decay + 4),
+        path_decay=sigmoid(4 * path_decay + 7),
+    )
+
+
 class BinNetwork(nn.Module):
-    """From one bin's features to its statistics, and to the input of its suppressor."""
+    """From one bin's features to its unbounded statistics, and to the input of its suppressor."""
 
     width: int
     head: int
@@ -42,23 +54,15 @@ class BinNetwork(nn.Module):
     @nn.compact
     def __call__(
         self, memory: Float[Array, " hidden"], features: Float[Array, " features"]
-    ) -> tuple[Float[Array, " hidden"], Statistics, Float[Array, " head"]]:
+    ) -> tuple[Float[Array, " hidden"], Float[Array, "6"], Float[Array, " head"]]:
         x = jnp.maximum(Dense(self.width, init_scale=2.0, name="input")(features), 0.0)
         memory = Gru(name="gru")(memory, x)
-        raw = jnp.unstack(Dense(len(Statistics._fields), init_scale=0.3, name="statistics")(memory))
-        statistics = Statistics(
-            path_noise=_log_between(raw[0], -16.0, 3.0),
-            tail_noise=_log_between(raw[1], -20.0, 0.0),
-            wander=_log_between(raw[2], -16.0, 1.0),
-            observation_noise=_log_between(raw[3], -8.0, 8.0),
-            covariance_decay=0.999 * sigmoid(2 * raw[4] + 4),
-            path_decay=sigmoid(4 * raw[5] + 7),
-        )
-        return memory, statistics, Dense(self.head, name="head")(memory)
+        raw = Dense(len(Statistics._fields), init_scale=0.3, name="statistics")(memory)
+        return memory, raw, Dense(self.head, name="head")(memory)
 
 
 class Suppressor(nn.Module):
-    """The share of one bin's output to take away."""
+    """The log of the odds with which to take one bin's output away."""
 
     @nn.compact
     def __call__(
@@ -67,4 +71,4 @@ class Suppressor(nn.Module):
         rows = self.param("ratios", uniform(len(ratios) ** -0.5), (len(ratios), len(x)))
         x = jnp.maximum(x + matmul(rows.T, ratios), 0.0)
         weights = self.param("weights", uniform(len(x) ** -0.5), x.shape)
-        return sigmoid(4 * (matmul(weights, x) + self.param("bias", uniform(0.1), ())) - 2)
+        return 4 * (matmul(weights, x) + self.param("bias", uniform(0.1), ())) - 2

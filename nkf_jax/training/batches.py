@@ -57,7 +57,7 @@ class Batches:
     def _plan(self, step: int) -> tuple[Stage, list[Key], np.random.Generator]:
         config, channels = self._config, self._task.channels(self._sampler, step)
         stage = [stage for stage in self._stages if stage["start"] <= step][-1]
-        rng = np.random.default_rng((CHOICE, config.seed, step))
+        rng = np.random.default_rng((CHOICE, self._task.data_seed, step))
         numbers = self._oldest(step, channels) + rng.integers(
             config.data.pool, size=stage["scenes"]
         )

@@ -1,6 +1,5 @@
 """Orbax checkpoints of everything a run needs to go on. See docs/formats.md."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ from jaxtyping import Array, Float, Int
 from orbax.checkpoint import v1 as ocp
 
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.places import Place, is_url
 from nkf_jax.filters.protocol import Params
 from nkf_jax.training.step import TrainState
 
@@ -27,16 +27,19 @@ class Snapshot(NamedTuple):
     best: Best
 
 
-def open_checkpoints(workdir: Path) -> Any:
+def open_checkpoints(workdir: Place) -> Any:
     """A context manager. Orbax renames a checkpoint into place only once it is whole."""
     return ocp.training.Checkpointer(
-        workdir.absolute() / "checkpoints",
+        (workdir if is_url(workdir) else workdir.absolute()) / "checkpoints",
         preservation_policy=ocp.training.preservation_policies.LatestN(2),
         cleanup_tmp_directories=True,
     )
 
 
-def exist(workdir: Path) -> bool:
+def exist(workdir: Place) -> bool:
+    if is_url(workdir):
+        # A bucket cannot rename, so Orbax marks the checkpoints that are whole.
+        return any((x / "commit_success.txt").exists() for x in workdir.glob("checkpoints/*"))
     return any(path.name.isdigit() for path in workdir.glob("checkpoints/*"))
 
 

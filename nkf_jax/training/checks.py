@@ -6,6 +6,7 @@ from ml_collections import ConfigDict
 
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import InputError
+from nkf_jax.filters.lookup import takes
 from nkf_jax.filters.registry import find
 from nkf_jax.runtime.arguments import check_backend
 from nkf_jax.training import losses
@@ -55,9 +56,17 @@ def check_config(config: ConfigDict) -> None:
         )
     if starts[:1] != [0] or starts != sorted(set(starts)):
         raise InputError(f"curriculum.start must rise from 0, not {starts}")
-    if any(scenes % (devices := jax.device_count()) for scenes in curriculum.scenes):
+    if jax.process_count() > 1 and any(
+        x % (devices := jax.device_count()) for x in curriculum.scenes
+    ):
         raise InputError(
             f"curriculum.scenes: {curriculum.scenes} cannot be split over {devices} devices"
+        )
+    has_array = config.task == "echo" and takes(config.model.to_dict()).mic_channels > 1
+    if has_array and (not config.scenes or config.data.live.share or any(curriculum.headset_share)):
+        raise InputError(
+            "model.mic_channels: several microphones need scenes of your own, "
+            "and 0 for data.live.share and curriculum.headset_share"
         )
     least = max(config.model.get("window", hop), hop * config.optimizer.updates_per_step)
     if min(curriculum.seconds) * SCENE_RATE < least:

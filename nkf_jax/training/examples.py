@@ -22,7 +22,7 @@ class Key(NamedTuple):
 
 
 def _training_example(task: Task, sampler: Sampler, key: Key) -> Any:
-    seed = TRAINING, task.config.seed, key.row, key.number
+    seed = TRAINING, task.data_seed, key.row, key.number
     return task.example(sampler(seed, key.samples, key.channels), seed)
 
 

@@ -1,6 +1,7 @@
-"""The terms of losses, on arrays shaped (frames, bins), with the bins of all scenes end to end.
+"""`nkf_jax.losses`: plain functions on spectra shaped (frames, bins), complex or as `Planes`.
 
-For a filter on plain samples, the shape is (frames, scenes, samples).
+In training, the bins of all scenes lie end to end. For a filter on plain samples, the shape is
+(frames, scenes, samples).
 """
 
 import inspect
@@ -8,13 +9,16 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from ml_collections import ConfigDict
 
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.dsp.stft import stft
 from nkf_jax.errors import InputError
+from nkf_jax.filters.adapters import as_planes
 from nkf_jax.filters.protocol import Sound
-from nkf_jax.filters.registry import find, with_settings
+from nkf_jax.filters.registry import find, registered, with_settings
+from nkf_jax.weights.probe import seeded
 
 _SEGMENTS, _COMPRESSED = ("segment_frames", "floor"), ("compression", "suppressed_weight")
 _DENOISING: dict[str, tuple[str, ...]] = {
@@ -36,26 +40,39 @@ KEYS: dict[str, dict[str, tuple[str, ...]]] = {
 """Each task's own losses, and the keys that they need."""
 
 
-def _power(sound: Planes | Array) -> Float[Array, "frames *bins"]:
-    return sound.power() if isinstance(sound, Planes) else sound**2
+__all__ = ["compressed_error", "log_power", "segment_error", "spectra"]
+
+
+def spectra(signal: Float[ArrayLike, "*rows samples"], window: int = 1024, hop: int = 256) -> Array:
+    """The models' own STFT, shaped (*rows, frames, bins)."""
+    return stft(jnp.asarray(signal), window, hop).to_complex()
+
+
+def _power(sound: Any) -> Float[Array, "frames *bins"]:
+    return as_planes(sound).power()
 
 
 def segment_error(
-    out: Sound, wanted: Sound, power: Float[Array, ""], config: ConfigDict, axis: Any = None
+    out: Any, wanted: Any, power: Any = 1.0, frames: int = 4, floor: Any = 1e-6, axis: Any = None
 ) -> Array:
-    """The squared error, per bin and short segment, raised to `power`.
+    """The squared error, per bin and segment of so many frames, raised to `power`.
 
     A power of 1 is the paper's loss. Lower powers give quiet bins and converged segments a say, as
     hearing and segmental ERLE do.
     """
     error = _power(out - wanted)
-    length = min(config.segment_frames, len(error))
+    length = min(frames, len(error))
     energy = error[len(error) % length :].reshape(-1, length, *error.shape[1:]).mean(axis=1)
-    return jnp.mean((energy + config.floor) ** power, axis)
+    return jnp.mean((energy + floor) ** power, axis)
 
 
 def compressed_error(
-    out: Planes, wanted: Planes, excess_weight: Array, config: ConfigDict, axis: Any = None
+    out: Any,
+    wanted: Any,
+    excess_weight: Any = 1.0,
+    compression: Any = 0.3,
+    floor: Any = 1e-6,
+    axis: Any = None,
 ) -> Array:
     """The distance between spectra whose magnitudes are raised to the power `compression`.
 
@@ -63,19 +80,19 @@ def compressed_error(
     """
 
     def compress(x: Planes) -> tuple[Array, Planes]:
-        power = x.power() + config.floor
-        magnitude = jnp.exp(config.compression / 2 * jnp.log(power))
+        power = x.power() + floor
+        magnitude = jnp.exp(compression / 2 * jnp.log(power))
         return magnitude, x.scale(magnitude * lax.rsqrt(power))
 
-    (out_magnitude, out), (wanted_magnitude, wanted) = compress(out), compress(wanted)
+    (out_magnitude, out), (wanted_magnitude, wanted) = map(compress, map(as_planes, (out, wanted)))
     excess = out_magnitude - wanted_magnitude
     magnitude_error = jnp.where(excess > 0, excess_weight, 1.0) * excess**2
     return jnp.mean(0.7 * magnitude_error + 0.3 * (out - wanted).power(), axis)
 
 
-def log_power(out: Planes | Array, config: ConfigDict) -> Array:
+def log_power(out: Any, floor: Any = 1e-6) -> Array:
     """Meta-AF's: the log of each scene's mean squared output. It needs no clean signal."""
-    return jnp.mean(jnp.log(_power(out).mean(axis=(0, -1)) + config.floor))
+    return jnp.mean(jnp.log(_power(out).mean(axis=(0, -1)) + floor))
 
 
 def own_loss(out: Sound, wanted: Sound, config: ConfigDict, **offered: Any) -> Array:
@@ -92,3 +109,15 @@ def own_loss(out: Sound, wanted: Sound, config: ConfigDict, **offered: Any) -> A
         got = f"{value.dtype}{list(value.shape)}"
         raise InputError(f"the loss {config.name!r} must give one real number, not {got}")
     return value
+
+
+def own_response(config: ConfigDict) -> list[float] | None:
+    """What a user's loss makes of a seeded probe. Stored results know their loss by it."""
+    if not registered("loss", config.name):
+        return None
+    out, near, filtered = (Planes(*jnp.asarray(x)) for x in seeded(3, 2, 16, 8))
+    offered = {"filtered": filtered, "talking": near.re > 0, "power": jnp.float32(0.5)}
+    try:
+        return [float(own_loss(out.scale(x), near, config, **offered)) for x in (0.1, 1.0)]
+    except (TypeError, ValueError):  # it needs the shapes of a real batch
+        return None

@@ -1,7 +1,7 @@
 """Data parallelism over one `data` axis, on one host or several."""
 
 import functools
-from collections.abc import Callable
+import math
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.errors import InputError
 from nkf_jax.training.batches import Batch
-from nkf_jax.training.step import StepMetrics, TrainState, train_step
+from nkf_jax.training.step import train_step
 from nkf_jax.training.tasks.task import Task
 
 
@@ -36,11 +36,14 @@ def join_hosts(config: ConfigDict) -> None:
             raise InputError(f"distributed: {' '.join(str(error).split())}") from error
 
 
-def data_mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("data",))
+def data_mesh(*counts: int) -> Mesh:
+    """Of as many devices as split each of the counts evenly."""
+    devices, common = jax.devices(), math.gcd(*counts)
+    size = max(n for n in range(1, len(devices) + 1) if common % n == 0)
+    return Mesh(np.array(devices[:size]), ("data",))
 
 
-def _place(mesh: Mesh, tree: Any, *axes: str) -> Any:
+def place(mesh: Mesh, tree: Any, *axes: str) -> Any:
     sharding = NamedSharding(mesh, PartitionSpec(*axes))
     return jax.tree.map(
         lambda x: jax.make_array_from_process_local_data(sharding, np.asarray(x)), tree
@@ -48,17 +51,15 @@ def _place(mesh: Mesh, tree: Any, *axes: str) -> Any:
 
 
 def replicate(mesh: Mesh, tree: Any) -> Any:
-    return _place(mesh, tree)
+    return place(mesh, tree)
 
 
 def shard_batch(mesh: Mesh, batch: Batch) -> Batch:
     """Joins every host's scenes into one batch, split over the devices."""
-    return Batch(_place(mesh, batch.scenes, "data"), replicate(mesh, batch.loss_power))
+    return Batch(place(mesh, batch.scenes, "data"), replicate(mesh, batch.loss_power))
 
 
-def compile_step(
-    task: Task, mesh: Mesh
-) -> Callable[[TrainState, Batch], tuple[TrainState, StepMetrics]]:
+def compile_step(task: Task, mesh: Mesh) -> jax.stages.Wrapped:
     return jax.jit(
         functools.partial(train_step, task, mesh=mesh),
         out_shardings=NamedSharding(mesh, PartitionSpec()),

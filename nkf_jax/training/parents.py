@@ -6,30 +6,31 @@ A name may later mean other weights, and the run must go on with those that it b
 import hashlib
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from flax import traverse_util
 from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
+from nkf_jax.files.places import Place
 from nkf_jax.files.storage import make_folder
 from nkf_jax.filters.protocol import Params
 from nkf_jax.weights import archive
 from nkf_jax.weights.find import WORKDIR_NAME, find_model
 from nkf_jax.weights.load import open_model, part_of
+from nkf_jax.weights.probe import check_code
 
 
 class Parents:
     """Each is asked for by its config key."""
 
     def __init__(
-        self, config: ConfigDict, workdir: Path, resumes: bool, given: Mapping[str, archive.Model]
+        self, config: ConfigDict, workdir: Place, resumes: bool, given: Mapping[str, archive.Model]
     ) -> None:
         """`given` are what earlier phases made, and need no copy."""
         self._given = given
-        self._config, self._workdir, self._resumes = config, workdir, resumes
-        self._to_copy: dict[Path, archive.Model] = {}
+        self._config, self._workdir, self.resumes = config, workdir, resumes
+        self._to_copy: dict[Place, archive.Model] = {}
         self.records: dict[str, dict[str, Any]] = {}
 
     def model(self, key: str, part: str = "") -> archive.Model:
@@ -38,13 +39,13 @@ class Parents:
         name = source = self._config[key]
         stem = hashlib.sha256(repr((name, bool(part))).encode()).hexdigest()[:16]
         copy = self._workdir / "parents" / f"{stem}.npz"
-        if is_kept := self._resumes and copy.exists():
+        if is_kept := self.resumes and copy.exists():
             source = copy
-        elif self._resumes and key == "data.canceller" and (self._workdir / WORKDIR_NAME).exists():
+        elif self.resumes and key == "data.canceller" and (self._workdir / WORKDIR_NAME).exists():
             # A denoiser's weights hold their canceller too.
             source = self._workdir
         try:
-            model = open_model(file := find_model(source), part)
+            model = check_code(open_model(file := find_model(source), part), str(name))
         except InputError as error:
             raise InputError(f"{key}: {error}") from error
         if not is_kept:
@@ -57,14 +58,16 @@ class Parents:
         """In the place of `own`. Unless it is strict, those that do not fit stay as they are."""
         stored = part_of(self.model(key, part), part).params
         wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (own, stored))
-        if misfits := archive.misfits(own, stored):
+        # A user's network is new beside a model that had none.
+        new = {k for k in wanted if k.startswith("own_") and k.partition("/")[0] not in stored}
+        if misfits := {k: x for k, x in archive.misfits(own, stored).items() if k not in new}:
             problem = f"{key}: {self._config[key]} does not fit this model in {len(misfits)} arrays"
             problem += f" ({min(misfits.values())})"
             if is_strict:
                 way_out = ", or set init_strict to False" * (key == "init_from")
                 raise InputError(f"{problem}: match its sizes{way_out}")
             warnings.warn(f"{problem}, which start afresh", stacklevel=2)
-        params = {k: x if k in misfits else given[k] for k, x in wanted.items()}
+        params = {k: x if k in misfits.keys() | new else given[k] for k, x in wanted.items()}
         return traverse_util.unflatten_dict(params, sep="/")
 
     def keep(self) -> None:

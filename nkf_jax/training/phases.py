@@ -5,7 +5,6 @@
 
 import hashlib
 import sys
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,18 +12,28 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
+from nkf_jax.files.places import Place
 from nkf_jax.runtime.parts import DENOISER, ISOLATOR, PARTS
 from nkf_jax.training import loop
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.checks import check_config
+from nkf_jax.training.devices import announce_devices
 from nkf_jax.training.journal import OnValidation
+from nkf_jax.training.run import Trial
 from nkf_jax.training.schema import PART_BY_TASK, completed, keys_of
-from nkf_jax.weights import archive
+from nkf_jax.weights import archive, probe
 from nkf_jax.weights.archive import Model
 from nkf_jax.weights.find import WORKDIR_NAME, find_model
 from nkf_jax.weights.load import as_stored, part_of, with_part
 
-_NOT_INHERITED = "phases", "init_from", "blend.model", "blend.share", "optimizer.decay_steps"
+_NOT_INHERITED = (
+    "phases",
+    "init_from",
+    "blend.model",
+    "blend.share",
+    "optimizer.decay_steps",
+    "data.seed",
+)
 
 
 def phase_config(config: ConfigDict, name: str) -> ConfigDict:
@@ -48,7 +57,7 @@ def phase_config(config: ConfigDict, name: str) -> ConfigDict:
     return result
 
 
-def _parents(model: Model, part: str) -> dict[str, Model]:
+def parents_in(model: Model, part: str) -> dict[str, Model]:
     """A phase goes on from what there is of its part. An isolator begins as the denoiser."""
     canceller, source = part_of(model, ""), DENOISER if part == ISOLATOR else part
     if not part:
@@ -73,32 +82,51 @@ def _after(model: Model, part: str, made: Model, name: str, folder: str) -> Mode
     if part:
         return with_part(model, part, own)
     parts = {key: x for key, x in model.params.items() if key in PARTS}
-    return model._replace(config={**model.config, **own.config}, params={**own.params, **parts})
+    provenance = model.provenance | {probe.KEY: own.provenance.get(probe.KEY)}
+    return Model({**model.config, **own.config}, {**own.params, **parts}, provenance)
 
 
-def train(
-    config: ConfigDict, workdir: Path, scenes: Any = None, on_validation: OnValidation | None = None
-) -> None:
-    if scenes is not None and not callable(scenes):
-        raise InputError(f"scenes must be a function, not {type(scenes).__name__}")
+def prepared(config: ConfigDict, scenes: Any = None, validation_scenes: Any = None) -> ConfigDict:
+    for name, function in (("scenes", scenes), ("validation_scenes", validation_scenes)):
+        if function is not None and not callable(function):
+            raise InputError(f"{name} must be a function, not {type(function).__name__}")
     config = completed(config)
     config.scenes = getattr(scenes, "__name__", type(scenes).__name__) if scenes else ""
     meshes.join_hosts(config.distributed)
     check_config(config)
+    if scenes and not validation_scenes:
+        # Neither the training scenes nor the simulated ones can say which weights are best.
+        config.validation.keeps = "last"
+        print(
+            "notice: with no validation_scenes, simulated ones are scored, "
+            "and the last weights are kept",
+            file=sys.stderr,
+        )
     if config.phases and (config.init_from or scenes):
         print(
             "notice: with init_from or your own scenes, only the canceller is trained",
             file=sys.stderr,
         )
         config.phases = ()
+    return config
+
+
+def train(
+    config: ConfigDict,
+    workdir: Place,
+    scenes: Any = None,
+    validation_scenes: Any = None,
+    on_validation: OnValidation | None = None,
+) -> None:
+    config, path = prepared(config, scenes, validation_scenes), workdir / WORKDIR_NAME
     later = {name: phase_config(config, name) for name in config.phases}
-    model, path = loop.run(config, workdir, scenes, on_validation, {}), workdir / WORKDIR_NAME
+    announce_devices()
+    model = loop.run(Trial(config, workdir, on_validation), (scenes, validation_scenes), {})
     for name, phase in later.items():
         print(f"phase {name}", file=sys.stderr)
-        given = _parents(model, part := PART_BY_TASK[phase.task])
-        made = loop.run(
-            phase, workdir / "phases" / (folder := _folder(name, given)), None, None, given
-        )
+        given = parents_in(model, part := PART_BY_TASK[phase.task])
+        folder = _folder(name, given)
+        made = loop.run(Trial(phase, workdir / "phases" / folder), (None, None), given)
         model = _after(model, part, made, name, folder)
         if jax.process_index() == 0:
             # A run that only passes through a finished phase must not drop the later ones.

@@ -14,6 +14,8 @@ from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
+from nkf_jax.files.places import Place, as_place
+from nkf_jax.filters.registry import with_settings
 from nkf_jax.runtime.parts import PARTS
 from nkf_jax.training.schema import completed, with_tuples
 from nkf_jax.weights import migrate
@@ -30,6 +32,22 @@ RECIPES = (
     "default", "realtime", "denoiser", "denoiser_realtime", "default_2", "realtime_2", "default_1",
     "paper", "paper_text", "paper_literal", "meta_af", "accelerator", "adapt", "smoke",
 )  # fmt: skip
+NAMES = {
+    "train": RECIPES,
+    "evaluate": (
+        "table1",
+        "quick",
+        "live",
+        "real",
+        "noisy",
+        "voices",
+        "stereo",
+        "harder",
+        "published",
+        "ablation",
+    ),
+    "sweep": ("smoke", "seeds", "default_seeds", "gru_width", "ablation"),
+}
 
 
 def changed(config: ConfigDict, changes: Mapping[str, Any]) -> ConfigDict:
@@ -44,7 +62,7 @@ def changed(config: ConfigDict, changes: Mapping[str, Any]) -> ConfigDict:
     return ConfigDict(settings)
 
 
-def _held_by(path: Path) -> ConfigDict:
+def _held_by(path: Place) -> ConfigDict:
     if path.is_dir():
         settings: Any = workdirs.read_json(path / workdirs.CONFIG_NAME)
     else:
@@ -57,23 +75,34 @@ def _held_by(path: Path) -> ConfigDict:
     return completed(settings) if "model" in settings else ConfigDict(settings)
 
 
-def as_config(config: Any) -> ConfigDict:
-    """A name, a workdir, a weights file, or a dict of changes to one of those."""
+def as_config(config: Any, command: str = "train") -> ConfigDict:
+    """A name, a workdir, a weights file, or a dict of changes to one of those.
+
+    A sweep's dict holds its own keys, beside the `base` that it trains.
+    """
     if isinstance(config, ConfigDict):
         return config
     if isinstance(config, Mapping):
+        own = {key: x for key, x in config.items() if key != "base"}
+        if command == "evaluate" and "base" not in config:
+            return changed(ConfigDict(), own)
         if "base" not in config:
             raise InputError('config: a dict needs a "base", such as "smoke"')
-        return changed(as_config(config["base"]), {k: x for k, x in config.items() if k != "base"})
+        if command == "sweep":
+            return changed(ConfigDict({"base": as_config(config["base"])}), own)
+        return changed(as_config(config["base"], command), own)
     if not isinstance(config, str | os.PathLike):
         raise InputError(
             f"config must be a ConfigDict, a name, a path or a dict, not {config!r:.40}"
         )
-    if isinstance(config, str) and (name := config.replace("-", "_")) in RECIPES:
-        return importlib.import_module(f"{__name__}.{name}").get_config()
-    if not os.path.exists(config):
-        names = ", ".join(RECIPES)
+    name, colon, variant = str(config).partition(":")
+    name = name.replace("-", "_").removeprefix("sweeps/" * (command == "sweep"))
+    if isinstance(config, str) and name in NAMES[command]:
+        module = importlib.import_module(f"{__name__}{'.sweeps' * (command == 'sweep')}.{name}")
+        return with_settings(name, module.get_config, *[variant] * bool(colon))
+    if not (path := as_place(config)).exists():
+        names = ", ".join(NAMES[command])
         raise InputError(
             f"unknown config {str(config)!r}: give a workdir, weights, or one of {names}"
         )
-    return _held_by(Path(config))
+    return _held_by(path)

@@ -13,7 +13,7 @@ from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman.core import Heard, make_core
 from nkf_jax.filters.learned_kalman.filter import grouped_bins
 from nkf_jax.filters.learned_kalman.settings import resolve
-from nkf_jax.filters.lookup import ModelConfig, make_filter, make_layout, own_settings
+from nkf_jax.filters.lookup import ModelConfig, make_filter, make_layout, own_settings, takes
 from nkf_jax.filters.protocol import Filter, Frame
 from nkf_jax.networks.layers import matmul
 
@@ -55,7 +55,7 @@ def sample_bins(
             return np.tile(members(zones), (scenes, 1))
         each = zip(sample, zones, [low_bias] + [1.0] * len(zones), strict=False)
         return members(zones, [strata(some.count, zone.count, bias) for some, zone, bias in each])
-    if count == 0 or layout.bins == 0:
+    if count == 0 or layout.bins == 0 or takes(model).whole:
         return np.tile(np.arange(layout.bins, dtype=np.int32), (scenes, 1))
     return strata(count, layout.bins, low_bias)
 

@@ -39,7 +39,7 @@ _COMMON = {
     "init_from": "", "init_strict": True, "blend.model": "", "blend.share": 0.0,
     "distributed.enabled": False, "distributed.coordinator": "", "distributed.processes": 0,
     "distributed.process": -1,
-    "data.root": "", "data.speech": "",
+    "data.root": "", "data.speech": "", "data.seed": -1,
     "data.voices": "", "data.voices_share": 0.0, "data.validation_share": 0.1,
     "data.recorded.folder": "", "data.recorded.share": 0.5,
     "data.workers": 0, "data.cache_megabytes": 2000.0, "data.reuse": int, "data.pool": int,
@@ -123,6 +123,7 @@ def explicit(model: dict[str, Any]) -> dict[str, Any]:
     if model.get("filter") != "learned_kalman":
         return model
     policy, own = policy_of(model)._asdict(), resolve(**own_settings(model))._asdict()
+    own = {key: x for key, x in own.items() if x is not None}
     return {"window": 1024, "hop": 256} | model | own | {"pipeline": policy}
 
 

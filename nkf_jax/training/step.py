@@ -42,16 +42,18 @@ def make_optimizer(whole: ConfigDict) -> optax.GradientTransformation:
     config = whole.optimizer
     by_step = optax.warmup_cosine_decay_schedule(
         init_value=0.0,
-        peak_value=config.learning_rate,
+        peak_value=1.0,
         warmup_steps=config.warmup_steps,
         decay_steps=config.decay_steps or max(whole.steps, config.warmup_steps + 1),
-        end_value=config.learning_rate * config.final_share,
+        end_value=config.final_share,
     )
 
     def schedule(updates: Any) -> Any:
-        return by_step(updates / config.updates_per_step)
+        return config.learning_rate * by_step(updates / config.updates_per_step)
 
-    if config.name == "adam" and config.weight_decay:
+    if config.name == "adam" and (
+        isinstance(config.weight_decay, jax.Array) or config.weight_decay
+    ):
         update = optax.adamw(schedule, weight_decay=config.weight_decay)
     elif config.name == "adam":
         update = optax.adam(schedule)
@@ -139,7 +141,7 @@ def train_step(
         state, metrics = _update(config, state, loss, gradient)
         return (state, inner), metrics
 
-    first = task.first_state(lesson, jax.random.fold_in(jax.random.key(config.seed), state.step))
+    first = task.first_state(lesson, jax.random.fold_in(jax.random.key(task.data_seed), state.step))
     pieces = jax.tree.map(
         lambda x: x[: len(x) // count * count].reshape(count, -1, *x.shape[1:]),
         (lesson.inputs, lesson.wanted),

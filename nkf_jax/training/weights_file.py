@@ -1,23 +1,27 @@
 """The file that a run's weights end in."""
 
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
+from nkf_jax.files.places import Place
 from nkf_jax.filters.protocol import Params
-from nkf_jax.training import journal
+from nkf_jax.training import journal, losses
 from nkf_jax.training.checkpoints import Best
+from nkf_jax.training.schema import PART_BY_TASK
 from nkf_jax.training.tasks.task import Task
 from nkf_jax.weights import archive
 from nkf_jax.weights.find import WORKDIR_NAME
 from nkf_jax.weights.load import load_model, part_of
+from nkf_jax.weights.probe import check_code, differs, probed
 
 ORIGIN_NAME, CORPORA_NAME = "init_from.json", "corpora.json"
+_LOSS_PROBE = "loss_probe"
 
 
 def blended(task: Task, best: Best, other: Params | None) -> Params:
@@ -27,11 +31,23 @@ def blended(task: Task, best: Best, other: Params | None) -> Params:
     )
 
 
+def check_trained(workdir: Place, config: ConfigDict) -> None:
+    """Refuses to build on results that other code made."""
+    if (workdir / WORKDIR_NAME).exists():
+        model = check_code(load_model(workdir, part := PART_BY_TASK[config.task]), str(workdir))
+        stored = part_of(model, part).provenance.get(_LOSS_PROBE)
+        if stored and differs(losses.own_response(config.loss), stored):
+            raise InputError(
+                f"{workdir} was trained with other code for the loss {config.loss.name!r}: "
+                "undo the edit, or use another workdir"
+            )
+
+
 class WeightsFile:
     """It never overwrites a file that this run did not write."""
 
     def __init__(
-        self, task: Task, settings: dict[str, Any], workdir: Path, best: Best, other: Params | None
+        self, task: Task, settings: dict[str, Any], workdir: Place, best: Best, other: Params | None
     ) -> None:
         """`best` is that of the run's latest checkpoint, and `other` is to be blended in."""
         self._task, self._workdir, self._path = task, workdir, workdir / WORKDIR_NAME
@@ -64,10 +80,13 @@ class WeightsFile:
             provenance["corpora"] = workdirs.read_json(corpora)
         if (origin := self._workdir / ORIGIN_NAME).exists():
             provenance["init_from"] = workdirs.read_json(origin)
-        return self._task.exported(blended(self._task, best, self._other), provenance)
+        if response := losses.own_response(self._task.config.loss):
+            provenance[_LOSS_PROBE] = response
+        model = self._task.exported(blended(self._task, best, self._other), provenance)
+        return probed(model, self._task.part)
 
     def _contents(self) -> bytes | None:
-        return self._path.read_bytes() if self._path.is_file() else None
+        return self._path.read_bytes() if self._path.exists() else None
 
     def _claim(self) -> tuple | None:
         try:

@@ -12,6 +12,7 @@ import numpy as np
 from flax import traverse_util
 
 from nkf_jax.errors import InputError, first_line
+from nkf_jax.files.places import Place
 from nkf_jax.files.storage import atomic_path
 from nkf_jax.filters.lookup import ModelConfig
 from nkf_jax.filters.protocol import Params
@@ -62,7 +63,7 @@ def _shareable(value: Any) -> Any:
     return "~" if is_home else path.name
 
 
-def save(path: Path, model: Model) -> None:
+def save(path: Place, model: Model) -> None:
     header = {
         "format_version": FORMAT_VERSION,
         "model": model.config,

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import json
 import zipfile
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.filters.lookup import ModelConfig, make_layout
-from nkf_jax.filters.registry import UnregisteredError, uses_registered
+from nkf_jax.filters.registry import UnregisteredError, revision, uses_registered
 from nkf_jax.pipeline.hop import make_hop
 from nkf_jax.runtime.arguments import ModelName
 from nkf_jax.runtime.parts import DETECTOR, PARTS
@@ -44,9 +45,14 @@ def _only(model: Model, *parts: str) -> Model:
     return Model._make({k: x for k, x in y.items() if k in parts or k not in PARTS} for y in model)
 
 
-def _wanted_params(config: ModelConfig) -> Any:
-    model = make_hop(config, make_layout(config), suppress=True)
+@functools.lru_cache(maxsize=64)
+def _shapes(config: str, revision: int) -> Any:
+    model = make_hop(settings := json.loads(config), make_layout(settings), suppress=True)
     return jax.eval_shape(lambda: model.init_params(jax.random.key(0)))
+
+
+def _wanted_params(config: ModelConfig) -> Any:
+    return _shapes(json.dumps(config), revision())
 
 
 def check_model(model: Model) -> None:

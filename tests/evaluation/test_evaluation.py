@@ -11,7 +11,8 @@ import soundfile
 from configs import live, published, quick, stereo
 from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
-from nkf_jax.evaluation import metrics, peers, tables, testsets
+from nkf_jax.evaluation import metrics, peers, testsets
+from nkf_jax.evaluation.intervals import pooled
 from nkf_jax.evaluation.recordings import folder_sets
 from nkf_jax.evaluation.scoring import evaluate
 from nkf_jax.evaluation.testsets import Clip
@@ -59,7 +60,7 @@ def test_what_cannot_be_scored_has_a_reason():
 
 
 def test_interval_is_students():
-    assert tables.mean_and_interval([1, 2, 3]) == pytest.approx((2, 4.3027 / 3**0.5), abs=1e-3)
+    assert pooled(np.array([[1.0, 2, 3]]))[:2] == pytest.approx((2, 4.3027 / 3**0.5), abs=1e-3)
 
 
 def test_coordinate_search_climbs():

@@ -74,6 +74,7 @@ def test_topologies_agree_and_resume_each_other(tmp_path):
     np.testing.assert_allclose(losses[1:], [losses[0]] * 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_evaluation_splits_scenes_over_devices():
     script = """
 import numpy as np
@@ -91,6 +92,7 @@ print(np.abs(np.subtract(outputs, expected)).max())
 
 
 @pytest.mark.parametrize("module", [paper, default])
+@pytest.mark.slow
 def test_training_and_cancelling_lower_for_accelerators(module):
     config = completed(module.get_config())
     config.update(backend="jax", curriculum=smoke.get_config().curriculum)
@@ -110,6 +112,7 @@ def test_training_and_cancelling_lower_for_accelerators(module):
         assert "f64>" not in text
 
 
+@pytest.mark.slow
 def test_no_device_gathers_the_other_devices_scenes():
     script = """
 import re, jax, numpy as np

@@ -24,6 +24,7 @@ def nothing_stays_registered(monkeypatch):
     monkeypatch.setattr(registry, "_registered", {})
 
 
+@pytest.mark.slow
 def test_the_example_trains_scores_and_exports_and_its_weights_need_it(tmp_path, capsys):
     text = EXAMPLE.read_text()
     assert len(text.splitlines()) < 60

@@ -172,13 +172,14 @@ def test_one_command_goes_from_recordings_to_c(tmp_path):
     assert "#define NKF_LATENCY 319" in (tmp_path / "run" / "c" / "nkf.h").read_text()
 
 
+@pytest.mark.slow
 def test_workers_and_a_small_cache_leave_every_batch_as_it_is():
     def own(rng, samples):
         return nkf_jax.Scene(*rng.standard_normal((3, samples)))
 
     def batches(scenes, **changes):
         config = config_with(**{f"data.{key}": x for key, x in ({"reuse": 2} | changes).items()})
-        sampler = make_samplers(config.data, scenes)[0]
+        sampler = make_samplers(config.data, (scenes, None))[0]
         with contextlib.closing(Batches(EchoTask(config), sampler)) as make:
             made = [make(step) for step in range(12)]
             assert make.examples.bytes <= config.data.cache_megabytes * 10**6

@@ -75,8 +75,8 @@ def test_a_misspelt_key_or_bad_index_is_refused(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
-def without_training(config, folder, study, trial):
-    return {"status": "done", "validation_erle": 1.0}
+def without_training(runs, study):
+    return [{"status": "done", "validation_erle": 1.0}]
 
 
 def test_a_stored_sweep_outlasts_a_new_key_and_refuses_a_changed_one(tmp_path, monkeypatch):
@@ -136,9 +136,9 @@ def get_config():
 
 @pytest.mark.slow
 def test_a_bayesian_search_closes_in_and_prunes_from_the_curve(tmp_path, monkeypatch):
-    def quick_train(config, folder, study, trial):
-        score = -abs(np.log10(config.optimizer.learning_rate) + 3)
-        return {"status": "done", "validation_erle": float(score)}
+    def quick_train(runs, study):
+        score = -abs(np.log10(runs[0].config.optimizer.learning_rate) + 3)
+        return [{"status": "done", "validation_erle": float(score)}]
 
     config = smoke.get_config()
     config.update(grid=(), search="bayesian", samples=40)

@@ -53,6 +53,7 @@ def assert_same_run(a, b):
     jax.tree.map(np.testing.assert_array_equal, load_model(a).params, load_model(b).params)
 
 
+@pytest.mark.slow
 def test_a_run_killed_during_a_save_ends_the_same(finished, tmp_path):
     def saving():
         return any(path.name != "120" for path in tmp_path.glob("checkpoints/120*"))
@@ -65,6 +66,7 @@ def test_a_run_killed_during_a_save_ends_the_same(finished, tmp_path):
     assert_same_run(tmp_path, finished)
 
 
+@pytest.mark.slow
 def test_steps_can_be_raised_and_nothing_else_changed(finished, tmp_path):
     config = smoke.get_config()
     config.steps = 60
@@ -219,6 +221,7 @@ def test_the_default_model_trains_in_stereo_from_a_noisy_start_alike_on_both_bac
     np.testing.assert_allclose(*(history[:3] for history in histories), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_meta_af_learns_from_the_microphone_alone():
     config = meta_af.get_config()
     config.model.update(hop=64, hidden=4)
@@ -233,6 +236,7 @@ def test_meta_af_learns_from_the_microphone_alone():
     assert metrics.loss < first - 0.02
 
 
+@pytest.mark.slow
 def test_the_first_checkpoint_has_weights_and_a_name_must_be_a_recipe(tmp_path):
     config = smoke.get_config()
     config.validation.every = 5000
@@ -246,7 +250,7 @@ def test_losses_match_their_formulas():
     out, near = complex_normal(np.random.default_rng(0), 2, 8, 3)
     planes = [Planes.of(jnp.asarray(x)) for x in (out, near)]
     config, talking = default.get_config().loss, jnp.asarray(near.real > 0)
-    squared = losses.segment_error(*planes, jnp.float32(1), config)
+    squared = losses.segment_error(out, near)
     assert squared == pytest.approx(np.mean(np.abs(out - near) ** 2), rel=1e-4)
     a, b = (abs(x) ** 0.3 * np.exp(1j * np.angle(x)) for x in (out, near))
     weights = np.where(
@@ -254,4 +258,4 @@ def test_losses_match_their_formulas():
     )
     expected = np.mean(0.7 * weights * (abs(a) - abs(b)) ** 2 + 0.3 * abs(a - b) ** 2)
     excess = jnp.where(talking, config.echo_weight, config.lone_echo_weight)
-    assert losses.compressed_error(*planes, excess, config) == pytest.approx(expected, rel=1e-3)
+    assert losses.compressed_error(*planes, excess) == pytest.approx(expected, rel=1e-3)

@@ -52,7 +52,7 @@ def _scan(
     wanted, tree = jax.tree.flatten((shapes(state), *stacked))
     lanes = [jax.ShapeDtypeStruct(x.shape, _lane_type(x)) for x in wanted]
     memory = jax.ShapeDtypeStruct((routine.size,), jnp.float32)
-    *results, _ = jax.ffi.ffi_call(_target(source), [*lanes, memory])(
+    *results, _ = jax.ffi.ffi_call(_target(source), [*lanes, memory], vmap_method="sequential")(
         *(x.astype(_lane_type(x)) for x in jax.tree.leaves((fixed, state, inputs)))
     )
     return jax.tree.unflatten(

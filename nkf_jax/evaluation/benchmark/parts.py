@@ -12,7 +12,14 @@ from ml_collections import ConfigDict
 
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import InputError
-from nkf_jax.evaluation.benchmark import browser, compute, processes, wheel
+from nkf_jax.evaluation.benchmark import (
+    accelerator,
+    browser,
+    compute,
+    described_gpu,
+    processes,
+    wheel,
+)
 from nkf_jax.evaluation.benchmark.timing import Table
 from nkf_jax.files import markup, workdirs
 from nkf_jax.files.storage import make_folder, write_text
@@ -61,6 +68,8 @@ def benchmark(config: ConfigDict, workdir: Path) -> None:
             ],
             "startup": lambda: [processes.startup_table(config.command_models, rounds, folder)],
             "wheel": lambda: [wheel.wheel_table(config.seconds, rounds, folder)],
+            "h100": lambda: [described_gpu.compiled_table(config.stacks)],
+            "accelerator": lambda: accelerator.accelerator_tables(config, folder),
             "long": lambda: [processes.long_file_table(config.command_models, folder)],
             "training": lambda: [_training_table(config.training, config.speech, folder)],
         }

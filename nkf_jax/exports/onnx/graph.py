@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from nkf_jax.backends.jax.lanes import in_lanes
 from nkf_jax.backends.jobs import Request
 from nkf_jax.backends.simplify.complex_numbers import real_only
-from nkf_jax.backends.traceable import usual_settings
+from nkf_jax.backends.traceable import open_for_one_microphone, usual_settings
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.errors import InputError
 from nkf_jax.exports.onnx.translate import translate
@@ -23,7 +23,6 @@ from nkf_jax.pipeline.hop import spectral_level
 from nkf_jax.pipeline.policy import Verdict
 from nkf_jax.runtime.controls import least_gain
 from nkf_jax.weights.archive import Model
-from nkf_jax.weights.load import open_model
 
 INTERFACE_VERSION = 1
 
@@ -55,7 +54,7 @@ def flat_step(
 
 
 def onnx_step(request: Request, limit_db: float = 0.0) -> bytes:
-    model, sample_rate = open_model(request.file, request.denoiser), request.sample_rate
+    model, sample_rate = open_for_one_microphone(request), request.sample_rate
     layout = make_layout(model.config, sample_rate, request.ref_channels)
     layout = layout._replace(over_bins=in_lanes)
     if not layout.bins:

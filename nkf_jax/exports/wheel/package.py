@@ -58,7 +58,18 @@ def _find(order: Order) -> Program:
 
 
 def __getattr__(name: str) -> NoReturn:
-    if name in ("Scene", "load", "register", "train"):
+    if name in (
+        "Scene",
+        "build",
+        "evaluate",
+        "load",
+        "losses",
+        "metrics",
+        "register",
+        "scenes",
+        "sweep",
+        "train",
+    ):
         raise ImportError(f"nkf-jax-runtime only cancels: install nkf-jax for {name}")
     raise AttributeError(f"module 'nkf_jax' has no attribute {name!r}")
 

@@ -12,10 +12,11 @@ from nkf_jax.filters.learned_kalman import belief, features, powers
 from nkf_jax.filters.learned_kalman.belief import Belief, Posterior, Taps
 from nkf_jax.filters.learned_kalman.features import FeedbackStats, Measures
 from nkf_jax.filters.learned_kalman.noise_floor import NoiseFloor, follow_floor
+from nkf_jax.filters.learned_kalman.own_parts import Own
 from nkf_jax.filters.learned_kalman.powers import Powers
 from nkf_jax.filters.learned_kalman.settings import Settings
 from nkf_jax.filters.protocol import Draw, Params
-from nkf_jax.networks.layers import run
+from nkf_jax.networks.layers import run, sigmoid
 from nkf_jax.networks.statistics import Statistics, Suppressor
 
 
@@ -24,6 +25,8 @@ class Design(NamedTuple):
     taps: Taps
     pace: float
     detach: Callable[[Any], Any]
+    own_statistics: Own | None = None
+    own_suppressor: Own | None = None
 
 
 class SignalState(NamedTuple):
@@ -59,7 +62,10 @@ def init(design: Design) -> tuple[SignalState, FilterState]:
 def init_params(design: Design, key: Array) -> Params:
     evidence, ratios = jnp.zeros(design.settings.head), jnp.zeros(features.OUTPUT_COUNT)
     suppressor = Suppressor().init(key, evidence, ratios)["params"]
-    return {"suppressor": suppressor, "profile": design.taps.initial_profile()}
+    params = {"suppressor": suppressor, "profile": design.taps.initial_profile()}
+    if own := design.own_suppressor:
+        params |= own.init(key, jnp.concatenate([evidence, ratios]), usual=jnp.zeros(()))
+    return params
 
 
 def with_path(state: FilterState, draw: Draw) -> FilterState:
@@ -131,7 +137,9 @@ def suppression_gain(
     mic: Planes,
 ) -> Float[Array, ""]:
     """The gain of filter and suppressor together, on the prior error."""
-    ratios = features.measure_output(now, feedback, posterior.out, mic)
-    share = run(Suppressor(), params["suppressor"], evidence, design.detach(ratios))
+    ratios = design.detach(features.measure_output(now, feedback, posterior.out, mic))
+    odds = run(Suppressor(), params["suppressor"], evidence, ratios)
+    if own := design.own_suppressor:
+        odds = own(params, jnp.concatenate([evidence, ratios]), usual=odds)
     # With no reference there is no echo, whatever the network thinks.
-    return posterior.share * (1 - now.playing * share)
+    return posterior.share * (1 - now.playing * sigmoid(odds))

@@ -24,7 +24,7 @@ from nkf_jax.filters.groups import Groups
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.learned_kalman import bin as one_bin
 from nkf_jax.filters.learned_kalman import group as one_group
-from nkf_jax.filters.learned_kalman import postfilter
+from nkf_jax.filters.learned_kalman import own_parts, postfilter
 from nkf_jax.filters.learned_kalman.band_context import band_context
 from nkf_jax.filters.learned_kalman.belief import Taps, internals
 from nkf_jax.filters.learned_kalman.bin import Design, FilterState, SignalState
@@ -72,7 +72,8 @@ def make_core(
 ) -> tuple[Filter[State, Heard, Output[Planes]], Callable[[Array], Array]]:
     """Also returns the function that takes values from bins to bands."""
     taps = Taps(settings.taps, settings.tail_taps, settings.tail_spacing, layout.ref_channels)
-    design = Design(settings, taps, settings.pace(layout), layout.detach)
+    own = (own_parts.find_own(kind, getattr(settings, kind)) for kind in own_parts.KINDS)
+    design = Design(settings, taps, settings.pace(layout), layout.detach, *own)
     centres = layout._replace(frequencies=groups.mean(layout.frequencies))
     bands = make_bands(centres, settings.bands, mel_scale, groups.has_gaps)
     context = _CONTEXTS[settings.context](settings, centres, bands)
@@ -95,7 +96,7 @@ def make_core(
     def init_params(key: Array) -> Params:
         network_key, suppressor_key, context_key = jax.random.split(key, 3)
         return {
-            "bin": one_group.init_params(design, network_key),
+            **one_group.init_params(design, network_key),
             **one_bin.init_params(design, suppressor_key),
             **context.init_params(context_key),
         }
@@ -105,6 +106,12 @@ def make_core(
             return ceiling, jnp.zeros(layout.scenes, bool)
         heard, least = scene_means(jnp.stack([mic.power(), expected]), layout.scenes, 1)
         return detect_mute(ceiling, heard, least, settings.mute_depth, settings.mute_release)
+
+    def for_own(*state: Any) -> dict[str, Array]:
+        if not design.own_statistics:
+            return {}
+        each = layout.over_bins(lambda _, a, b: own_parts.filter_state(a, b, taps.channels))
+        return groups.mean(each({}, *layout.detach(state)))
 
     def step(params: Params, old: State, heard: Heard) -> tuple[State, Output[Planes]]:
         mic, envelope = heard.mic, centres.to_bins(old.context.ref_envelope)
@@ -119,9 +126,9 @@ def make_core(
         )
         inputs = jnp.concatenate([features.stacked(), told])
         memory, statistics, evidence = find_statistics(
-            params["bin"], old.groups.memory, inputs, quiet_frames
+            params, old.groups.memory, inputs, quiet_frames, for_own(old.filter.belief, powers)
         )
-        context_state, told = context.for_suppressor(params, context_state, memory, told)
+        context_state, told = context.for_suppressor(params, context_state, memory[0], told)
         statistics, evidence = groups.to_bins((statistics, evidence + told))
 
         new, posterior = update(params, signals, old.filter, statistics, mic)

@@ -4,7 +4,7 @@ Counts of frames, and rates for each frame, are given for a hop of 16 ms.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nkf_jax.errors import InputError
@@ -44,6 +44,10 @@ class Settings(NamedTuple):
     band_hidden: int = 32
     spectrum_hidden: int = 64
     """The GRUs of the context. `feedback` has only the first."""
+
+    statistics: Mapping | None = None
+    suppressor: Mapping | None = None
+    """The `name` of a network that a user has registered, and its settings."""
 
     pause_frames: float = 512.0
     """A bin is held once its reference has been quiet for so long. Training has no longer pause,
@@ -102,7 +106,7 @@ def resolve(**given: Any) -> Settings:
     settings = with_settings("learned_kalman", Settings, **given)
     for name, value in settings._asdict().items():
         low, high = _RANGES.get(name, (0, float("inf")))
-        if not isinstance(value, Sequence) and not low <= value <= high:
+        if isinstance(value, int | float) and not low <= value <= high:
             raise InputError(f"{name} must be from {low} to {high}, not {value}")
     if settings.context not in ("bands", "feedback"):
         raise InputError(f"context must be bands or feedback, not {settings.context!r:.40}")

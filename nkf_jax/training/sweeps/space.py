@@ -16,10 +16,10 @@ Overrides = dict[str, Any]
 Params = dict[str, str | float]
 """As Optuna stores them. A choice is its JSON text."""
 _VARIANT = "variant"
-_SCHEMA = {
+SCHEMA = {
     "grid": (), "random": (), "samples": 1, "search_seed": 0, "variants": (), "seeds": tuple | None,
     "search": "fixed", "metric": "validation_erle", "pruner": "none", "prune_after_steps": 0,
-    "grace_seconds": 120.0,
+    "grace_seconds": 120.0, "stack": 0,
 }  # fmt: skip
 
 
@@ -27,7 +27,7 @@ def sweep_settings(config: Any) -> dict[str, Any]:
     """All but its `base`."""
     if "base" not in config:
         raise InputError("config: base is missing: a sweep needs a training config there")
-    return filled(_SCHEMA, {key: x for key, x in config.items() if key != "base"})
+    return filled(SCHEMA, {key: x for key, x in config.items() if key != "base"})
 
 
 class Range(NamedTuple):
@@ -44,10 +44,18 @@ class Space:
         search, samples = config.search, config.samples
         if search not in ("fixed", "bayesian"):
             raise InputError(f"search must be fixed or bayesian, not {search!r}")
+        if config.stack < 0:
+            raise InputError(f"stack must be 0 or more, not {config.stack}")
+        # A stack's trials share their batches, so a seed then sets only the first weights.
+        is_pinned = config.stack and config.base.data.get("seed", -1) < 0
+        self._base = changed(config.base, {"data.seed": config.base.seed} if is_pinned else {})
         variants = [dict(variant) for variant in config.variants] or [{}]
         grid = {_VARIANT: variants, **{key: list(values) for key, values in config.grid}}
         random = {key: _axis(key, *rule) for key, *rule in config.random}
+        # A seed that the search sets itself is not overruled by the usual one.
+        sets_seed = any("seed" in keys for keys in (*variants, grid, random))
         seeds = {"seed": list(config.get("seeds", (config.base.seed,)))}
+        seeds = {} if sets_seed and "seeds" not in config else seeds
         self._axes: dict[str, Range | list[Any]] = grid | random | seeds
 
         rng = np.random.default_rng(config.search_seed)
@@ -56,15 +64,18 @@ class Space:
             *(_points(*axis) for axis in grid.items()),
             draws if random else [{}],
         ]
-        points = itertools.product(*parts, _points("seed", seeds["seed"]))
+        points = itertools.product(*parts, *(_points(*axis) for axis in seeds.items()))
         self.fixed: list[Params] = [{k: x for part in p for k, x in part.items()} for p in points]
         """The settings of each trial that are known ahead."""
         if not self.fixed:
             raise InputError("sweep: there are no trials")
         for params in self.fixed:
-            trial_config(config.base, self.overrides(params))
+            self.config(params)
         if search == "bayesian":
             self.fixed = [{}] * samples
+
+    def config(self, params: Params) -> ConfigDict:
+        return trial_config(self._base, self.overrides(params))
 
     def suggest(self, trial: Any) -> Params:
         return {

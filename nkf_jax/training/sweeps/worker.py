@@ -1,7 +1,11 @@
 """One worker of a sweep. Any number may run at once."""
 
+import contextlib
+import functools
+import os
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +13,21 @@ from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files import workdirs
+from nkf_jax.files.places import Place, is_url
 from nkf_jax.files.storage import make_folder
 from nkf_jax.filters.protocol import count_values
-from nkf_jax.training import journal
-from nkf_jax.training.phases import train
-from nkf_jax.training.schema import PART_BY_TASK, comparable
+from nkf_jax.training import journal, loop, phases
+from nkf_jax.training import mesh as meshes
+from nkf_jax.training.devices import announce_devices, check_devices
+from nkf_jax.training.run import Trial
+from nkf_jax.training.schema import PART_BY_TASK, comparable, completed
+from nkf_jax.training.stacks import program_of
 from nkf_jax.training.sweeps.results import COLUMNS, summarise
-from nkf_jax.training.sweeps.space import Space, sweep_settings, trial_config
+from nkf_jax.training.sweeps.space import Space, sweep_settings
 from nkf_jax.training.sweeps.study import METRICS, Study
+from nkf_jax.training.weights_file import check_trained
 from nkf_jax.weights import migrate
-from nkf_jax.weights.load import load_model, part_of
+from nkf_jax.weights.load import part_of
 
 _RESULT = "result.json"
 _STATES = {"done": "COMPLETE", "pruned": "PRUNED"}
@@ -28,15 +37,24 @@ _MOST_DEATHS = 3
 
 
 def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
-    return sweep_settings(settings) | {"base": comparable(settings["base"]), "grace_seconds": None}
+    own = sweep_settings(settings)
+    free = {"grace_seconds": None, "stack": bool(own["stack"])}
+    return own | free | {"base": comparable(settings["base"])}
+
+
+def planned(config: ConfigDict) -> tuple[ConfigDict, Space]:
+    whole = ConfigDict(sweep_settings(config) | {"base": config.base})
+    return whole, Space(whole)
 
 
 def prepare(
-    config: ConfigDict, workdir: Path, index: int | None = None
+    config: ConfigDict, workdir: Place, index: int | None = None
 ) -> tuple[ConfigDict, Space, dict[str, Any]]:
     """Checks the sweep, and ties the workdir to it. Also returns what the workdir holds."""
-    whole = ConfigDict(sweep_settings(config) | {"base": config.base})
-    space, path, settings = Space(whole), workdir / workdirs.CONFIG_NAME, workdirs.plain(config)
+    if is_url(workdir):
+        raise InputError("a sweep's workers need locks, so its workdir cannot be a URL")
+    whole, space = planned(config)
+    path, settings = workdir / workdirs.CONFIG_NAME, workdirs.plain(config)
     if index is not None and not 0 <= index < len(space.fixed):
         raise InputError(f"--index must be from 0 to {len(space.fixed) - 1}, not {index}")
     if not path.exists():
@@ -48,15 +66,23 @@ def prepare(
 
 
 def sweep(
-    config: ConfigDict, workdir: Path, index: int | None = None, storage: str | None = None
+    config: ConfigDict, workdir: Place, index: int | None = None, storage: str | None = None
 ) -> None:
     """Runs trials until none is left, and waits for other workers' in case one of them dies."""
+    # Workers may share a GPU, and JAX would otherwise take most of its memory at once.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     config, space, stored = prepare(config, workdir, index)
+    meshes.join_hosts(completed(config.base).distributed)
+    announce_devices()
     study = Study(config, workdir, storage)
     if storage:
         study.require_same(stored, _comparable)
     wanted = range(len(space.fixed)) if index is None else [index]
     before, busy = study.latest(), set[int]()
+    for number, trial in before.items():
+        if _stored_result(_folder(workdir, number))["status"] in _STATES:
+            check_trained(_folder(workdir, number), space.config(trial.user_attrs["params"]))
+    programs = [program_of(space.config(params)) for params in space.fixed]
 
     def is_open(number: int, last: Any) -> bool:
         if last is None or last.state.name == "WAITING":
@@ -72,10 +98,9 @@ def sweep(
         study.fail_the_dead()
         latest = study.latest()
         if todo := [n for n in wanted if n not in busy and is_open(n, latest.get(n))]:
-            if trial := study.claim(todo[0], space.fixed[todo[0]], latest.get(todo[0])):
-                if not _attempt(config, space, study, trial, workdir):
-                    busy.add(trial.user_attrs["trial"])
-                _publish(space, study, workdir)
+            alike = [n for n in todo if programs[n] == programs[todo[0]]][: config.stack or 1]
+            busy |= _attempt(space, study, {n: latest.get(n) for n in alike}, workdir)
+            _publish(space, study, workdir)
         elif any(latest[n].state.name == "RUNNING" for n in wanted if n in latest):
             time.sleep(_POLL_SECONDS)
         else:
@@ -94,48 +119,79 @@ def _stored_result(folder: Path) -> dict[str, Any]:
     return workdirs.read_json(path) if path.exists() else {"status": "pending"}
 
 
-def _attempt(config: ConfigDict, space: Space, study: Study, trial: Any, workdir: Path) -> bool:
-    """False if a process outside the sweep is working in the trial's folder."""
-    number = trial.user_attrs["trial"]
-    folder = _folder(workdir, number)
-    with study.alive(trial):
-        trial.set_user_attr("params", params := space.suggest(trial))
-        result, overrides = _stored_result(folder), space.overrides(params)
-        if result["status"] not in _STATES:
-            print(f"trial {number} of 0 to {len(space.fixed) - 1}: {overrides}", file=sys.stderr)
-            try:
-                result = _train(trial_config(config.base, overrides), folder, study, trial)
-            except workdirs.BusyError as error:
-                print(f"skipped: {error}", file=sys.stderr)
-                return False
-            workdirs.write_json(make_folder(folder) / _RESULT, result)
-        trial.set_user_attr("result", result)
-        worst = float("inf") * (1 if METRICS[study.metric] == "minimize" else -1)
-        value = worst if result.get(study.metric) is None else result[study.metric]
-        state = _STATES.get(result["status"], "FAIL")
-        study.finish(trial, state, value if state == "COMPLETE" else None)
-    return True
+def _attempt(space: Space, study: Study, last: dict[int, Any], workdir: Path) -> set[int]:
+    """Returns the trials in whose folders a process outside the sweep is working."""
+    stacks: dict[str, list[tuple[Any, Trial]]] = {}
+    busy = set()
+    with contextlib.ExitStack() as alive:
+        for wanted, attempt in last.items():
+            if not (trial := study.claim(wanted, space.fixed[wanted], attempt)):
+                continue
+            alive.enter_context(study.alive(trial))
+            trial.set_user_attr("params", params := space.suggest(trial))
+            folder = _folder(workdir, number := trial.user_attrs["trial"])
+            if (result := _stored_result(folder))["status"] in _STATES:
+                _finish(study, trial, result)
+                continue
+            chosen, config = space.overrides(params), space.config(params)
+            print(f"trial {number} of 0 to {len(space.fixed) - 1}: {chosen}", file=sys.stderr)
+            report = functools.partial(_report, study, trial, config.steps)
+            stacks.setdefault(program_of(config), []).append((trial, Trial(config, folder, report)))
+        for stack in stacks.values():
+            trials, runs = zip(*stack, strict=True)
+            for trial, run, outcome in zip(trials, runs, _train(runs, study), strict=True):
+                if isinstance(outcome, Exception):
+                    print(f"skipped: {run.workdir}: {outcome}", file=sys.stderr)
+                    busy.add(trial.user_attrs["trial"])
+                else:
+                    workdirs.write_json(make_folder(run.workdir) / _RESULT, outcome)
+                    _finish(study, trial, outcome)
+    return busy
 
 
-def _train(config: ConfigDict, folder: Path, study: Study, trial: Any) -> dict[str, Any]:
-    def report(step: int, record: dict[str, float]) -> None:
-        trial.report(record[study.metric], step)
-        if step < config.steps and trial.should_prune():
-            raise study.optuna.TrialPruned
+def _finish(study: Study, trial: Any, result: dict[str, Any]) -> None:
+    trial.set_user_attr("result", result)
+    worst = float("inf") * (1 if METRICS[study.metric] == "minimize" else -1)
+    value = worst if result.get(study.metric) is None else result[study.metric]
+    state = _STATES.get(result["status"], "FAIL")
+    study.finish(trial, state, value if state == "COMPLETE" else None)
 
+
+def _report(study: Study, trial: Any, steps: int, step: int, record: dict[str, float]) -> None:
+    trial.report(record[study.metric], step)
+    if step < steps and trial.should_prune():
+        raise study.optuna.TrialPruned
+
+
+def _train(runs: Sequence[Trial], study: Study) -> list[dict[str, Any] | Exception]:
+    """A trial that another process has is given as the error that says so."""
     try:
-        train(config, folder, on_validation=report)
-        model = part_of(load_model(folder, part := PART_BY_TASK[config.task]), part)
-        records = workdirs.read_records(folder / journal.NAME)
-        (best,) = (record for record in records if record["step"] == model.provenance["step"])
+        ready = [run._replace(config=phases.prepared(run.config)) for run in runs]
+        outcomes = loop.run_stack(ready, (None, None), {})
+    except Exception as error:  # whatever one stack does, the others go on
+        outcomes = [error] * len(runs)
+    return [_result(run, outcome, study) for run, outcome in zip(runs, outcomes, strict=True)]
+
+
+def _result(run: Trial, outcome: Any, study: Study) -> dict[str, Any] | Exception:
+    try:
+        if isinstance(outcome, Exception):
+            raise outcome
+        if run.config.phases:
+            phases.train(run.config, run.workdir)
+        model = part_of(outcome, PART_BY_TASK[run.config.task])
+        records = workdirs.read_records(run.workdir / journal.NAME)
+        if not (step := model.provenance["step"]):
+            raise InputError("its validation loss was never finite")
+        (best,) = (record for record in records if record["step"] == step)
         result = best | {"status": "done", "parameters": count_values(model.params)}
     except study.optuna.TrialPruned:
-        result = workdirs.read_records(folder / journal.NAME)[-1] | {"status": "pruned"}
-    except workdirs.BusyError:
-        raise
-    except study.optuna.exceptions.UpdateFinishedTrialError as error:
-        raise workdirs.BusyError(f"{folder}: another worker has taken this trial over") from error
-    except Exception as error:  # whatever one trial does, the others go on
+        result = workdirs.read_records(run.workdir / journal.NAME)[-1] | {"status": "pruned"}
+    except (workdirs.BusyError, study.optuna.exceptions.UpdateFinishedTrialError) as error:
+        return error
+    except Exception as error:
+        # If this worker's device is at fault, it ends here, and another takes the trial.
+        check_devices()
         result = {"status": "failed", "error": f"{type(error).__name__}: {first_line(error)}"}
         print(f"failed: {result['error']}", file=sys.stderr)
     return {name: result[name] for name in COLUMNS if name in result}

@@ -1,7 +1,7 @@
 """What the tasks share that train a part behind a canceller, which stays as it is."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +17,11 @@ from nkf_jax.data.scenes import Scene
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.dsp.stft import stft
 from nkf_jax.errors import InputError
-from nkf_jax.files.samples import Signal
 from nkf_jax.files.workdirs import plain
 from nkf_jax.filters.lookup import make_filter, make_layout, own_settings
 from nkf_jax.filters.protocol import Cues, Filter, Frame, Params, for_each
-from nkf_jax.runtime.controls import Meters
 from nkf_jax.training.streams import streams
-from nkf_jax.training.tasks.task import Lesson, Task, stacked, stages
+from nkf_jax.training.tasks.task import Lesson, Numbers, Task, stacked
 from nkf_jax.weights.archive import Model
 from nkf_jax.weights.load import part_of, with_part
 
@@ -80,20 +78,18 @@ class BehindTask(Task):
     def cancelled(self, scene: Scene, cues: Cues) -> Cancelled:
         return self._cancel(bool(scene.ref.any()), scene.ref, scene.mic, cues)
 
-    def held_out(
-        self, scenes: list[Scene]
-    ) -> Callable[[Params], tuple[float, Iterator[tuple[Signal, Meters]]]]:
+    def held_out(self, scenes: list[Scene]) -> tuple[Callable[..., tuple], tuple]:
         """The function gives the loss, and what the exported model makes of each in a stream."""
         batch = stacked([self.example(scene, (number,)) for number, scene in enumerate(scenes)])
-        backend = "native" if can_build() and jax.default_backend() == "cpu" else "jax"
-        stream = streams(self.config, self.exported({}, {}).config, scenes, backend)
+        is_native = jax.default_backend() == "cpu" and jax.device_count() == 1 and can_build()
+        model, backend = self.exported({}, {}).config, "native" if is_native else "jax"
+        stream, frames = streams(self.config, model, scenes, backend)
 
-        @self.compiled
-        def loss(params: Params, batch: Any) -> Array:
-            lesson, power = self.lesson(batch), jnp.float32(stages(self.config)[-1]["loss_power"])
-            return self.loss(self.outputs(params, lesson), lesson.wanted, power)
+        def measure(params: Params, numbers: Numbers, given: tuple) -> tuple:
+            whole = jax.tree.map(jnp.asarray, self.exported(params, {}).params)
+            return self.held_out_loss(params, numbers, given[0]), *stream(whole, given[1])
 
-        return lambda params: (float(loss(params, batch)), stream(self.exported(params, {}).params))
+        return measure, (batch, frames)
 
     def exported(self, params: Params, provenance: dict[str, Any]) -> Model:
         """With its canceller."""

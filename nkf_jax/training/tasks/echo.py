@@ -1,5 +1,6 @@
 """Trains a canceller to leave only the near end."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,16 @@ from nkf_jax.filters.protocol import Cues, Frame, Output, Params
 from nkf_jax.training import losses
 from nkf_jax.training.sampling import on_sample, picked, sample_bins
 from nkf_jax.training.streams import streams
-from nkf_jax.training.tasks.task import Lesson, Stage, Task, Validator, spectra, stacked, stages
+from nkf_jax.training.tasks.task import (
+    Lesson,
+    Numbers,
+    Stage,
+    Task,
+    Validator,
+    spectra,
+    stacked,
+    stages,
+)
 from nkf_jax.weights.archive import Model
 
 _VALIDATION_BINS = 128
@@ -61,9 +71,11 @@ class EchoTask(Task):
         return channels + 2
 
     def channels(self, sampler: Sampler, step: int) -> int:
-        stereo = self.config.data.stereo
+        stereo, wanted = self.config.data.stereo, takes(self._model)
+        if wanted.whole and sampler.own_scenes:
+            return wanted.ref_channels
         is_due = stereo.every and step >= stereo.start and step % stereo.every == 0
-        return takes(self._model).ref_channels if is_due and sampler.makes_stereo else 1
+        return min(wanted.ref_channels, 2) if is_due and sampler.makes_stereo else 1
 
     def batch(
         self, examples: list, stage: Stage, rng: np.random.Generator, rows: list[int]
@@ -108,10 +120,11 @@ class EchoTask(Task):
 
     def loss(self, outputs: Output, wanted: Wanted, power: Float[Array, ""]) -> Float[Array, ""]:
         config, near, (filtered, suppressed, _) = self.config.loss, wanted.near, outputs
+        segments = config.get("segment_frames"), config.get("floor")
         if config.name == "echo":
-            return losses.segment_error(filtered, near, power, config)
+            return losses.segment_error(filtered, near, power, *segments)
         if config.name == "output":
-            return losses.log_power(filtered, config)
+            return losses.log_power(filtered, config.floor)
         if config.name != "suppression":
             offered = {"filtered": filtered, "talking": wanted.talking, "power": power}
             return losses.own_loss(suppressed, near, config, **offered)
@@ -119,9 +132,9 @@ class EchoTask(Task):
         echo_weight = jnp.where(wanted.talking, config.echo_weight, config.lone_echo_weight)
         return (
             # A model that suppresses is also held to its filter's output, or it learns to mute.
-            config.filtered_weight * losses.segment_error(filtered, near, power, config)
-            + config.suppressed_weight * losses.segment_error(out, near, power, config)
-            + losses.compressed_error(out, near, echo_weight, config)
+            config.filtered_weight * losses.segment_error(filtered, near, power, *segments)
+            + config.suppressed_weight * losses.segment_error(out, near, power, *segments)
+            + losses.compressed_error(out, near, echo_weight, config.compression, config.floor)
             # Plain squared error with no echo, since the others forgive a clipped syllable.
             + config.headset_weight * jnp.mean((out - near).power() * wanted.headset)
         )
@@ -139,27 +152,22 @@ class EchoTask(Task):
         whole = Batch._make([*stacked(examples), bins, headset])
         # Generated code grows with the scenes of a batch.
         size = 1 if config.backend == "native" else count
-        parts = [jax.tree.map(lambda x, n=n: x[n : n + size], whole) for n in range(0, count, size)]
+        parts = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), whole)
+        cancel, frames = streams(config, self.exported({}, {}).config, scenes, config.backend)
 
-        @self.compiled
-        def loss(params: Params, batch: Batch) -> Array:
-            lesson, power = self.lesson(batch), jnp.float32(last["loss_power"])
-            return self.loss(self.outputs(params, lesson), lesson.wanted, power)
+        def measure(params: Params, numbers: Numbers, given: tuple) -> tuple[Array, Array]:
+            loss = functools.partial(self.held_out_loss, params, numbers)
+            return jax.lax.map(loss, given[0]).mean(), cancel(params, given[1])[0]
 
-        cancel = streams(config, self.exported({}, {}).config, scenes, config.backend)
-
-        def validate(params: Params) -> dict[str, float]:
-            erles = [
-                erle(scene.echo, out - scene.near)
-                for scene, (out, _) in zip(scenes, cancel(params), strict=True)
-                if scene.echo.any()
-            ]
+        def summarise(loss: np.ndarray, outs: np.ndarray) -> dict[str, float]:
+            each = zip(scenes, outs, strict=True)
+            erles = [erle(x.echo, out - x.near) for x, out in each if x.echo.any()]
             return {
-                "validation_loss": float(np.mean([loss(params, batch) for batch in parts])),
+                "validation_loss": float(loss),
                 "validation_erle": float(np.mean(erles or [np.nan])),
             }
 
-        return validate
+        return Validator(measure, (parts, frames), summarise)
 
     def exported(self, params: Params, provenance: dict[str, Any]) -> Model:
         settings = plain(self.config)

@@ -70,8 +70,12 @@ class NoiseTask(BehindTask):
         if config.name != "denoising":
             return losses.own_loss(out, voice, config, talking=talking, power=power)
         noise_weight = jnp.where(talking, config.noise_weight, config.lone_noise_weight)
-        each = losses.compressed_error(out, voice, noise_weight, config, (0, 1))
-        each += config.suppressed_weight * losses.segment_error(out, voice, power, config, (0, 1))
+        each = losses.compressed_error(
+            out, voice, noise_weight, config.compression, config.floor, (0, 1)
+        )
+        each += config.suppressed_weight * losses.segment_error(
+            out, voice, power, config.segment_frames, config.floor, (0, 1)
+        )
         # Under a power below 1, harm to a clean voice weighs as much as noise left in a loud room.
         loss = jnp.mean(
             (each + _LEAST_ERROR) ** config.scene_power - _LEAST_ERROR**config.scene_power
@@ -82,16 +86,14 @@ class NoiseTask(BehindTask):
 
     def validator(self, scenes: list[Scene]) -> Validator:
         """Its ERLE is by how much the whole model lowers all that is not the voice."""
-        run = self.held_out(scenes)
         voices = [scene.near if scene.voice is None else scene.voice for scene in scenes]
 
-        def validate(params: Params) -> dict[str, float]:
-            loss, outputs = run(params)
-            erles = [
-                erle(scene.mic - voice, out - voice)
-                for scene, voice, (out, _) in zip(scenes, voices, outputs, strict=True)
-                if (scene.mic - voice).any()
-            ]
-            return {"validation_loss": loss, "validation_erle": float(np.mean(erles or [np.nan]))}
+        def summarise(loss: np.ndarray, outs: np.ndarray, _: np.ndarray) -> dict[str, float]:
+            each = zip((scene.mic for scene in scenes), voices, outs, strict=True)
+            erles = [erle(mic - x, out - x) for mic, x, out in each if (mic - x).any()]
+            return {
+                "validation_loss": float(loss),
+                "validation_erle": float(np.mean(erles or [np.nan])),
+            }
 
-        return validate
+        return Validator(*self.held_out(scenes), summarise)

@@ -1,19 +1,20 @@
 """What the train step, the loop and the batches ask of a task."""
 
 import abc
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
 from nkf_jax.backends.c.training_ffi import SCANS
 from nkf_jax.backends.jax.lanes import in_lanes
-from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data.misalignment import as_heard_live
 from nkf_jax.data.sampler import Sampler
 from nkf_jax.data.scenes import Scene
@@ -30,7 +31,15 @@ TRAINING, VALIDATION, CHOICE, LIVE = 1, 2, 3, 4
 
 Stage = dict[str, Any]
 """One entry of the curriculum."""
-Validator = Callable[[Params], dict[str, float]]
+Numbers = dict[str, Any]
+"""The values of some of a config's keys, in which the trials of a stack differ."""
+
+
+class Validator(NamedTuple):
+    measure: Callable[[Params, Numbers, Any], tuple]
+    """Pure. Its last argument is `given`."""
+    given: Any
+    summarise: Callable[..., dict[str, float]]
 
 
 def stages(config: ConfigDict) -> list[Stage]:
@@ -69,6 +78,22 @@ class Task(abc.ABC):
     def __init__(self, config: ConfigDict) -> None:
         self.config, self.part = config, PART_BY_TASK[config.task]
 
+    @property
+    def data_seed(self) -> int:
+        return self.config.seed if self.config.data.seed < 0 else self.config.data.seed
+
+    def with_numbers(self, numbers: Numbers) -> "Task":
+        """They may be traced."""
+        task, flat = copy.copy(self), flatten_dict(self.config.to_dict(), sep=".")
+        task.config = (
+            ConfigDict(unflatten_dict(flat | numbers, sep=".")) if numbers else self.config
+        )
+        return task
+
+    def held_out_loss(self, params: Params, numbers: Numbers, batch: Any) -> Float[Array, ""]:
+        lesson, power = self.lesson(batch), jax.numpy.float32(stages(self.config)[-1]["loss_power"])
+        return self.with_numbers(numbers).loss(self.outputs(params, lesson), lesson.wanted, power)
+
     @abc.abstractmethod
     def init_params(self, key: Array) -> Params: ...
 
@@ -106,9 +131,6 @@ class Task(abc.ABC):
     def outputs(self, params: Params, lesson: Lesson) -> Any:
         filter_ = lesson.filter
         return SCANS[self.config.backend](filter_, params, filter_.init(), lesson.inputs)[1]
-
-    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=compiler_options(self.config.quick_compile))
 
     def for_training(self, layout: Layout) -> Layout:
         detach = jax.lax.stop_gradient if self.config.optimizer.stop_gradients else layout.detach

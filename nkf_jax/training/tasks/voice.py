@@ -54,15 +54,12 @@ class VoiceTask(BehindTask):
 
     def validator(self, scenes: list[Scene]) -> Validator:
         """Its Brier score is the mean squared error of a stream's `voice_probability`."""
-        run, (window, hop) = self.held_out(scenes), self.layout[1:3]
+        window, hop = self.layout.window, self.layout.hop
         centres = np.maximum(np.arange(hop, len(scenes[0].echo), hop) - window // 2, 0)
+        talking = np.array([scene.talking for scene in scenes])[:, centres]
 
-        def validate(params: Params) -> dict[str, float]:
-            loss, outputs = run(params)
-            errors = [
-                meters.voice_probability[: len(centres)] - np.take(scene.talking, centres)  # type: ignore[arg-type]
-                for scene, (_, meters) in zip(scenes, outputs, strict=True)
-            ]
-            return {"validation_loss": loss, "validation_brier": float(np.mean(np.square(errors)))}
+        def summarise(loss: np.ndarray, _: np.ndarray, told: np.ndarray) -> dict[str, float]:
+            brier = np.mean(np.square(told[:, : len(centres)] - talking))
+            return {"validation_loss": float(loss), "validation_brier": float(brier)}
 
-        return validate
+        return Validator(*self.held_out(scenes), summarise)
