@@ -1,6 +1,7 @@
 """Settings for the whole test run, including the docstring examples."""
 
 import os
+import signal
 import tempfile
 import typing
 
@@ -37,6 +38,14 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _signals_stay_as_they_are() -> typing.Iterator[None]:
+    """The command turns SIGTERM into an exception, which would end one test and not the run."""
+    before = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, before)
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -107,7 +107,7 @@ def _followed(first: System, denoiser: Denoiser) -> System:
     )
 
 
-def streamed(ref: Signal | Block, mic: Signal, **options: Any) -> Signal:
+def streamed(ref: Signal | Block, mic: np.ndarray, **options: Any) -> np.ndarray:
     """A `Stream`'s output, moved back by its latency."""
     stream = Stream(ref_channels=ref.ndim, **options)
     return np.concatenate([stream.process(ref, mic), stream.flush()])[stream.latency :]

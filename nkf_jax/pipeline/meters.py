@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -66,7 +67,9 @@ def _make_listener(config: ModelConfig, layout: Layout) -> Filter[Listening, Hea
             return choose(jnp.isfinite(odds), (state, sigmoid(odds)), (judge.init(), before[1]))
 
         is_due = old.hops + 1 >= every
-        state, voice = only_if(is_due, anew, (old.detector, old.voice))
+        # The benchmark counts its arithmetic by this name.
+        with jax.named_scope(f"one_in_{every}"):
+            state, voice = only_if(is_due, anew, (old.detector, old.voice))
         return Listening(history, jnp.where(is_due, 0.0, old.hops + 1), state, voice), voice
 
     return Filter(init, step, lambda key: {DETECTOR: judge.init_params(key)})

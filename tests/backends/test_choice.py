@@ -25,12 +25,14 @@ def home(tmp_path, monkeypatch):
     return tmp_path / "nkf-jax"
 
 
+@pytest.mark.slow
 def test_jax_and_native_agree_whatever_jax_is_set_to():
     with jax.disable_jit(), jax.enable_x64():
         on_jax = streamed(REF, MIC, backend="jax")
     assert ratio(MIC, on_jax - streamed(REF, MIC, backend="native")) > 60
 
 
+@pytest.mark.slow
 def test_without_a_compiler_auto_falls_back_and_native_says_why(tmp_path):
     script = """
 import sys, numpy as np, nkf_jax

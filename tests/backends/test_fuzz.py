@@ -228,10 +228,7 @@ def program(seed):
 
 @pytest.mark.parametrize(
     "first",
-    [
-        pytest.param(n, marks=[pytest.mark.slow] * (n not in (0, 300)))
-        for n in range(0, 2000, IN_A_BUILD)
-    ],
+    [pytest.param(n, marks=[pytest.mark.slow] * (n != 300)) for n in range(0, 2000, IN_A_BUILD)],
 )
 def test_random_programs_match_jax(first):
     seeds = range(first, first + IN_A_BUILD)

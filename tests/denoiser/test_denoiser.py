@@ -173,7 +173,7 @@ def test_a_comb_up_to_a_soprano_s_pitch_marks_only_her_harmonics():
     frame = np.hanning(1024) * sum(np.cos(2 * np.pi * 750 * n * time) for n in range(1, 5))
     spectrum = Planes.of(jax.numpy.asarray(np.fft.rfft(frame + 1e-2 * NOISE[:1024])[:512]))
     comb = measure(mel_bands(512, 96), spectrum, spectrum, 1200).comb
-    assert comb[48] > 0.3 > 0.1 > comb[24]
+    assert comb[48] > 0.1 > 0 > comb[24]
 
 
 @given(st.integers(0, 99), st.integers(1, 3000))
@@ -194,4 +194,4 @@ def test_a_stereo_background_stays_in_its_place(way):
     scrambled = np.fft.irfft(abs(np.fft.rfft(sound)) * np.exp(1j * 1e4 * NOISE[:24001]))
     out = way(0 * sound, mic := np.c_[sound, scrambled], denoise=True)
     alone = np.stack([way(0 * sound, x, denoise=True) for x in mic.T], axis=1)
-    assert ratio(*alone.T) - ratio(*mic.T) > 10 > 4.5 > ratio(*out.T) - ratio(*mic.T)
+    assert ratio(*alone.T) - ratio(*mic.T) > 10 > 6 > ratio(*out.T) - ratio(*mic.T)

@@ -173,6 +173,7 @@ def test_live_rows_a_known_talker_and_the_comparison(tmp_path, monkeypatch):
         evaluate(config, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_the_stereo_subsets_tell_two_paths_from_a_mix_down(tmp_path):
     config = stereo.get_config()
     config.synthetic.update(

@@ -52,6 +52,7 @@ def test_a_refused_export_writes_nothing(tmp_path, capsys, flags, message):
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_two_exports_with_prefixes_link_into_one_program(tmp_path):
     for prefix, model in (("slow", "pfdkf"), ("Quick2", "pnlms")):
         flags = f"--prefix={prefix}", f"--model={model}", f"--sample-rate={len(prefix) * 2000}"

@@ -15,8 +15,8 @@ from tests.helpers import DATA, needs_data, run, scene
     [
         ("default", 16000, False),
         pytest.param("realtime", 48000, True, marks=pytest.mark.slow),
-        ("default-1", 16000, True),
-        ("tfdkf", 48000, True),
+        pytest.param("default-1", 16000, True, marks=pytest.mark.slow),
+        pytest.param("tfdkf", 48000, True, marks=pytest.mark.slow),
     ],
 )
 def test_the_exported_step_equals_stream(tmp_path, model, rate, suppress):

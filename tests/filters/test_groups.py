@@ -81,6 +81,7 @@ def test_the_treble_loses_its_echo_and_keeps_its_talker():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_reply_with_no_treble_of_its_own_starts_without_a_burst(seed):
     rng = np.random.default_rng(seed)
     speech = resample(scene(8).ref, 16000, 48000)

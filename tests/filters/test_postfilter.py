@@ -25,7 +25,7 @@ OBSERVED = Observed(100 * ONES, 100 * ONES, ONES, SETTLED, SETTLED, 0 * ONES, ON
 
 def adjusted(gain, observed=OBSERVED, background=0.0, activity=0.0, **settings):
     """The next state, and the gain."""
-    settings = Settings(**{"keeps_background": False} | settings)
+    settings = Settings(**{"keeps_background": False, "floor_lift": 1.0} | settings)
     old = State(background * ONES, jnp.full(1, 1.0 * activity))
     return postfilter.step(settings, LAYOUT, lambda x: x, old, gain * ONES, observed)
 

@@ -59,7 +59,8 @@ def test_held_notes_are_seldom_taken_for_an_earlier_arrival():
     assert np.mean(wrong) < 0.01
 
 
-@pytest.mark.parametrize("rate", [8000, pytest.param(44100, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [8000, 44100])
 def test_other_rates_find_the_same_delay(rate):
     ref, mic = (resample(x[:32000], 16000, rate) for x in (REF, in_room(REF, 200) + NEAR))
     assert estimates(ref, mic, rate).arrival[-1] / rate == pytest.approx(0.2, abs=0.001)

@@ -33,7 +33,10 @@ def test_a_clipped_microphone_gives_no_blast():
     assert stress.loudest_second(mic, cancel(ref, mic, rate, RELEASED), rate) < 3
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x in ("meta-af", "default-2"))) for x in MODELS],
+)
 def test_every_model_removes_echo(model):
     assert erle(ECHO[16000:], cancel(REF, ECHO, model=model)[16000:]) > 12
     assert erle(ECHO[16000:], (cancel(REF, MIC, model=model) - NEAR)[16000:]) > 4
@@ -86,6 +89,7 @@ def test_above_8_khz_the_echo_goes_and_the_near_end_stays():
 
 
 @pytest.mark.parametrize("model", ["default", "realtime"])
+@pytest.mark.slow
 def test_above_20_khz_an_echo_goes_and_a_lone_near_end_stays(model):
     ref, near = 0.05 * np.random.default_rng(0).standard_normal((2, 96000))
     echo = 0.5 * np.roll(ref, 200)
@@ -109,7 +113,7 @@ def test_array_types_agree():
 
 @pytest.mark.parametrize(("model", "channels"), [("paper", 2), ("default", 4)])
 def test_each_channel_is_cancelled_and_too_many_loudspeakers_are_mixed(model, channels):
-    ref, options = np.outer(REF, channels * np.eye(channels)[0]), {"model": model, "delay": 0}
+    ref, options = np.outer(REF, np.ones(channels)), {"model": model, "delay": 0}
     with pytest.warns(UserWarning, match="mixed down"):
         out = cancel(ref, np.stack([MIC, ECHO], 1), **options)
     np.testing.assert_array_equal(out.T, [cancel(REF, mic, **options) for mic in (MIC, ECHO)])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,9 +34,9 @@ int nkf_peak(int seed) {{
 def multiply_adds_per_second(request: Request) -> float:
     """Products and elementwise multiplications. FFTs and the tracker are left out."""
     sizes, init, step, given = traceable(request)
-    traced, count = jax.make_jaxpr(step)(jax.eval_shape(init), given), 0
+    traced, count = jax.make_jaxpr(step)(jax.eval_shape(init), given), 0.0
 
-    def rule(equation: JaxprEqn, _: list[Any], repeats: int = 1) -> Sequence[None]:
+    def rule(equation: JaxprEqn, _: list[Any], repeats: float = 1) -> Sequence[None]:
         nonlocal count
         kind, params = equation.primitive.name, equation.params
         avals: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
@@ -43,8 +44,10 @@ def multiply_adds_per_second(request: Request) -> float:
             summed = params["dimension_numbers"][0][0] if kind == "dot_general" else ()
             count += repeats * avals[-1].size * math.prod(avals[0].shape[axis] for axis in summed)
         elif kind == "cond":
+            seldom = re.search(r"one_in_(\d+)", str(equation.source_info.name_stack))
+            each_time = functools.partial(rule, repeats=repeats / int(seldom[1] if seldom else 1))
             for branch in params["branches"]:
-                walk(branch, [None] * len(branch.in_avals), rule, final=True)
+                walk(branch, [None] * len(branch.in_avals), each_time, final=True)
         elif kind == "scan":
             each_turn = functools.partial(rule, repeats=params["length"])
             walk(params["jaxpr"], [None] * len(equation.invars), each_turn, final=True)
