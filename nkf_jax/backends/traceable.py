@@ -18,7 +18,7 @@ from nkf_jax.filters.registry import uses_registered
 from nkf_jax.pipeline.delay.geometry import make_geometry
 from nkf_jax.pipeline.units import Input, clean_unit, track_unit
 from nkf_jax.runtime.controls import CONTROLS
-from nkf_jax.runtime.parts import DETECTOR
+from nkf_jax.runtime.part_names import DETECTOR
 from nkf_jax.runtime.program import Sizes
 from nkf_jax.weights.archive import Model
 from nkf_jax.weights.load import open_model

@@ -14,8 +14,8 @@ from nkf_jax.errors import InputError
 from nkf_jax.filters.layout import Layout
 from nkf_jax.filters.levels import PACE_SECONDS
 from nkf_jax.filters.protocol import Filter, Params
-from nkf_jax.networks.detector import DetectorNetwork
 from nkf_jax.networks.layers import run
+from nkf_jax.networks.voice_activity import DetectorNetwork
 
 _HIGHEST_PITCH = 1000
 

@@ -10,7 +10,7 @@ from nkf_jax.dsp.erle import erle
 from nkf_jax.files import markup, plotting
 from nkf_jax.files.audio_out import write_whole
 from nkf_jax.files.storage import make_folder, write_text
-from nkf_jax.runtime.parts import DENOISER
+from nkf_jax.runtime.part_names import DENOISER
 from nkf_jax.runtime.recording import cancel
 from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import can_have

@@ -12,7 +12,7 @@ from nkf_jax.exports import c, pipewire, wasm, wheel
 from nkf_jax.files.storage import same_file, write_bytes, write_files
 from nkf_jax.filters.lookup import takes
 from nkf_jax.runtime.arguments import Denoising
-from nkf_jax.runtime.parts import DENOISER
+from nkf_jax.runtime.part_names import DENOISER
 from nkf_jax.weights.find import find_model
 from nkf_jax.weights.load import open_model
 

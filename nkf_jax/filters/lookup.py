@@ -9,7 +9,7 @@ from nkf_jax.filters.adapters import from_plain_filter, from_spectrum_filter
 from nkf_jax.filters.layout import CONFIG_RATE, Layout, scaled_layout
 from nkf_jax.filters.protocol import Filter, Takes
 from nkf_jax.filters.registry import find, registered, with_settings
-from nkf_jax.runtime.parts import PARTS
+from nkf_jax.runtime.part_names import PARTS
 
 ModelConfig = Mapping[str, Any]
 """`filter` (a name), `hop`, `window` if it takes spectra, and the filter's own settings. The

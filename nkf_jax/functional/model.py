@@ -20,7 +20,7 @@ from nkf_jax.pipeline.aligned import make_aligned, run_signal
 from nkf_jax.pipeline.hop import spectral_level
 from nkf_jax.runtime.arguments import ModelName, check_denoising
 from nkf_jax.runtime.controls import least_gain
-from nkf_jax.runtime.parts import PARTS
+from nkf_jax.runtime.part_names import PARTS
 from nkf_jax.weights import archive
 from nkf_jax.weights.load import check_model, load_model
 from nkf_jax.weights.probe import check_code, probed

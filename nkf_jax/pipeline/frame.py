@@ -14,7 +14,7 @@ from nkf_jax.filters.protocol import Filter, Frame, Internals, Output, Params, c
 from nkf_jax.filters.registry import with_settings
 from nkf_jax.pipeline import guard
 from nkf_jax.pipeline.policy import Verdict
-from nkf_jax.runtime.parts import DENOISER, ISOLATOR, PARTS
+from nkf_jax.runtime.part_names import DENOISER, ISOLATOR, PARTS
 
 
 class State(NamedTuple):

@@ -20,7 +20,7 @@ from nkf_jax.filters.registry import with_settings
 from nkf_jax.networks.layers import sigmoid
 from nkf_jax.pipeline.frame import Cleaned
 from nkf_jax.runtime.controls import Meters
-from nkf_jax.runtime.parts import DETECTOR
+from nkf_jax.runtime.part_names import DETECTOR
 
 _SPEECH_HERTZ = 200, 4000
 _REMOVED_SECONDS = 0.5

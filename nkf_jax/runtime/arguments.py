@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files.samples import quantise
-from nkf_jax.runtime.parts import DENOISER, ISOLATOR
+from nkf_jax.runtime.part_names import DENOISER, ISOLATOR
 
 ModelName = str | os.PathLike[str]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nkf_jax.files.samples import Block
-from nkf_jax.runtime.parts import DENOISER
+from nkf_jax.runtime.part_names import DENOISER
 
 _SECONDS = 0.02
 _SLACK, _SPREAD = 0.7, 4.0

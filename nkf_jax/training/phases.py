@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
 from nkf_jax.files.places import Place
-from nkf_jax.runtime.parts import DENOISER, ISOLATOR, PARTS
+from nkf_jax.runtime.part_names import DENOISER, ISOLATOR, PARTS
 from nkf_jax.training import loop
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.checks import check_config

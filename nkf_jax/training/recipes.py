@@ -16,7 +16,7 @@ from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
 from nkf_jax.files.places import Place, as_place
 from nkf_jax.filters.registry import with_settings
-from nkf_jax.runtime.parts import PARTS
+from nkf_jax.runtime.part_names import PARTS
 from nkf_jax.training.schema import completed, with_tuples
 from nkf_jax.weights import migrate
 from nkf_jax.weights.find import find_model

@@ -19,7 +19,7 @@ from nkf_jax.filters.learned_kalman.settings import resolve
 from nkf_jax.filters.lookup import own_settings
 from nkf_jax.filters.registry import BUILT_IN, registered
 from nkf_jax.pipeline.policy import policy_of
-from nkf_jax.runtime.parts import DENOISER, DETECTOR, ISOLATOR
+from nkf_jax.runtime.part_names import DENOISER, DETECTOR, ISOLATOR
 from nkf_jax.weights import migrate
 
 FREE_KEYS = (

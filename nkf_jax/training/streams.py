@@ -17,7 +17,7 @@ from nkf_jax.filters.protocol import Params
 from nkf_jax.pipeline.units import Input, clean_unit
 from nkf_jax.runtime.arguments import check_denoising
 from nkf_jax.runtime.controls import ESTIMATE_SIZE, Meters, least_gain
-from nkf_jax.runtime.parts import ISOLATOR
+from nkf_jax.runtime.part_names import ISOLATOR
 
 _DELAY_SECONDS = 0.1
 """Of the echo, where a run trains for live calls. Otherwise the delay is fixed."""

@@ -14,7 +14,7 @@ from nkf_jax.filters.lookup import ModelConfig, make_layout
 from nkf_jax.filters.registry import UnregisteredError, revision, uses_registered
 from nkf_jax.pipeline.hop import make_hop
 from nkf_jax.runtime.arguments import ModelName
-from nkf_jax.runtime.parts import DETECTOR, PARTS
+from nkf_jax.runtime.part_names import DETECTOR, PARTS
 from nkf_jax.weights import archive, released
 from nkf_jax.weights.archive import Model
 from nkf_jax.weights.find import CLASSICAL, LENDERS, MAX_BYTES, ModelFile, find_model

@@ -20,7 +20,7 @@ from nkf_jax.errors import InputError
 from nkf_jax.filters.lookup import make_filter, make_layout, takes
 from nkf_jax.filters.protocol import Cues, Frame, Params, scan
 from nkf_jax.filters.registry import revision
-from nkf_jax.runtime.parts import DETECTOR, PARTS
+from nkf_jax.runtime.part_names import DETECTOR, PARTS
 from nkf_jax.weights.archive import Model
 from nkf_jax.weights.load import part_of, with_part
 

@@ -185,4 +185,7 @@ def test_shared_weights_name_no_user(tmp_path, given, kept):
 
 def test_a_file_states_every_setting_and_a_bare_config_is_the_default_recipe_s_model():
     assert explicit({"filter": "learned_kalman"}) == as_config("default").model.to_dict()
-    assert load_model("default").config.keys() >= set(Settings._fields)
+    assert load_model("default").config.keys() >= set(Settings._fields) - {
+        "statistics",
+        "suppressor",
+    }

@@ -15,7 +15,7 @@ from nkf_jax.data.example import demo_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.exports.c import Exported, generate
 from nkf_jax.runtime.arguments import USUAL_LIMIT_DB
-from nkf_jax.runtime.parts import DENOISER, ISOLATOR
+from nkf_jax.runtime.part_names import DENOISER, ISOLATOR
 from nkf_jax.weights.load import can_have
 
 _HERE = Path(__file__).parent

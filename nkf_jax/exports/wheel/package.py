@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from nkf_jax.errors import InputError
 from nkf_jax.runtime.native import NativeLive, NativeUnit
-from nkf_jax.runtime.parts import DENOISER, ISOLATOR
+from nkf_jax.runtime.part_names import DENOISER, ISOLATOR
 from nkf_jax.runtime.program import Order, Program, hand_over
 from nkf_jax.runtime.recording import cancel
 from nkf_jax.runtime.stream import Stream

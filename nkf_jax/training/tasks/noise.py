@@ -34,7 +34,7 @@ class Wanted(NamedTuple):
 
 class NoiseTask(BehindTask):
     def _denoiser(self) -> tuple[Filter, Callable[..., Noisy]]:
-        settings = own_settings(self.config.model)
+        settings = own_settings(self.config.model.to_dict())
         if 2 * settings.get("bins", 0) != self.layout.window:
             raise InputError("model.bins must be half of model.window")
         return with_settings(self.part, make_denoiser, self.for_training(self.layout), **settings)

@@ -25,7 +25,7 @@ _UNSUPPRESSED = 0.2
 class VoiceTask(BehindTask):
     @functools.cached_property
     def _detector(self) -> Detector:
-        layout, settings = self.for_training(self.layout), own_settings(self.config.model)
+        layout, settings = self.for_training(self.layout), own_settings(self.config.model.to_dict())
         return with_settings(self.part, make_detector, layout, layout.window // 2, **settings)
 
     @functools.cached_property
