@@ -107,9 +107,9 @@ class _Reference(FrameProcessor):
             if len(self._users) > 1:
                 await self.push_error(
                     "nkf-jax cannot keep several participants apart, unless canceller.reference() "
-                    "is in the same Pipeline as transport.input()",
-                    fatal=True,
+                    "is in the same Pipeline as transport.input()"
                 )
+                await self.push_frame(frames.CancelWorkerFrame(), FrameDirection.UPSTREAM)
         await self.push_frame(frame, direction)
 
     @staticmethod

@@ -51,7 +51,7 @@ for (let n = 0; n < count; n++) {
   const [ref, mic] = [read(`${n}.ref`), read(`${n}.mic`)];
   const [right, swapped] = [[ref, mic], [mic, ref]].map(([a, b]) => cleanRecording(module, [a], [b], false));
   writeFileSync(`${n}.out`, right.cleaned ?? mic);
-  console.log(JSON.stringify([right, swapped].map((x) => x.problem ?? (x.delayMs === null ? "no echo" : "done"))));
+  console.log(JSON.stringify([right, swapped].map((x) => x.problem ?? (x.delayMs === null ? "no echo" : x.mayBeSwapped ? "doubt" : "done"))));
 }
 """  # noqa: E501
 

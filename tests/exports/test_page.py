@@ -65,8 +65,8 @@ def screenshot(driver, name):
         driver.save_screenshot(f"{folder}/{name}.png")
 
 
-def result(driver):
-    wait_for(driver, "status", "Done")
+def result(driver, verdict="Done"):
+    wait_for(driver, "status", verdict)
     encoded = driver.execute_async_script("""
         const reader = new FileReader();
         reader.onload = () => arguments[0](reader.result.split(",")[1]);
@@ -120,6 +120,8 @@ def test_swapped_files_are_noticed_and_can_be_put_right(page, pick):
     assert ratio(SCENE.echo, result(page)[0] - SCENE.near) > 15
     click(page, "swap")
     wait_for(page, "status", "Either the files are swapped")
+    click(page, "apart")
+    wait_for(page, "status", "^Done.*12. ms before")
 
 
 def test_a_call_that_starts_after_a_quiet_minute_is_aligned(page, pick):
@@ -167,10 +169,8 @@ def test_files_that_start_apart_are_aligned(page, pick, seconds):
     echo = delayed(np.pad(SCENE.echo, (0, 80000)), round(16000 * seconds))
     pick("ref", SCENE.ref)
     pick("mic", echo)
-    if seconds < 0:
-        wait_for(page, "status", "started apart")
-        click(page, "apart")
-    assert ratio(echo, result(page)[0]) > 20
+    verdict = "check that the files are not swapped" if seconds < 0 else "Done"
+    assert ratio(echo, result(page, verdict)[0]) > 20
 
 
 def test_unrelated_and_identical_files_are_not_called_done(page, pick):

@@ -97,7 +97,7 @@ def clean_in_page(driver: Any, ref: Path, mic: Path) -> float:
     wait_for(driver, "status", "Waiting")
     for role, path in (("ref", ref), ("mic", mic)):
         driver.find_element("id", role).send_keys(str(path.resolve()))
-    if (said := wait_for(driver, "status", r"^Done|^(Error|No echo|The).*")[0]) != "Done":
+    if (said := wait_for(driver, "status", r"^Done|^(Error|No echo|The|Cleaned).*")[0]) != "Done":
         raise InputError(f"the page says: {said}")
     return float(driver.find_element("id", "results").get_attribute("data-factor"))
 

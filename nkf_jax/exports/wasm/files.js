@@ -48,7 +48,9 @@ function show(result, micName) {
     return say(`No echo was found: the microphone holds no trace of the reference. Are they from the same call?${short}`, "swap");
   }
   const delay = `The echo came ${Math.abs(result.delayMs).toFixed(0)} ms ${result.delayMs < 0 ? "before" : "after"} the reference.`;
-  say(`Done.${short} Play Microphone, and then Cleaned: the loudspeaker should be gone, and the person in the room should stay. ${delay}`, "swap");
+  const doubt = result.delayMs < 0 ? "the microphone has the sound first" : "the reference sounds more like an echo than the microphone";
+  const verdict = result.mayBeSwapped ? `Cleaned, but check that the files are not swapped: ${doubt}.` : "Done.";
+  say(`${verdict}${short} Play Microphone, and then Cleaned: the loudspeaker should be gone, and the person in the room should stay. ${delay}`, "swap");
 }
 
 export async function cleanFiles(wasm, refFile, micFile, mayLead) {

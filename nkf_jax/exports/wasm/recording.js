@@ -2,6 +2,7 @@
 
 import { asReference, Canceller, LATENCY, mixedDown, SAMPLE_RATE } from "./nkf.js";
 import { proposals } from "./offset.js";
+import { soundsLikeEcho } from "./roles.js";
 import { energy } from "./sound.js";
 
 const PIECE = Math.round(SAMPLE_RATE / 4);
@@ -44,8 +45,7 @@ function confirmed(canceller, ref, mic, start, shift) {
 }
 
 // The smallest lag wins, since a reference may repeat. A microphone that leads has a negative one.
-function findLag(canceller, ref, mic) {
-  const start = busiest(ref);
+function findLag(canceller, ref, mic, start) {
   const proposed = proposals(ref, mic, start, start + TRIED);
   const follows = confirmed(canceller, ref, mic, start, 0);
   const leads = confirmed(canceller, mic, ref, start, 0);
@@ -65,9 +65,12 @@ export function cleanRecording(module, ref, mic, mayLead, report) {
   if (energy(played) < SILENT * played.length) return { problem: "silent reference" };
   const shared = heard.reduce((sum, x, i) => sum + x * (played[i] ?? 0), 0);
   if (shared ** 2 > 0.9999 * energy(played) * energy(heard)) return { problem: "same" };
-  const lag = findLag(canceller, played, heard);
-  // Swapped files look just like an echo that comes before its reference, so the user must say.
-  if (lag < 0 && !mayLead) return { problem: "early", seconds: -lag / SAMPLE_RATE };
+  const start = busiest(played);
+  const lag = findLag(canceller, played, heard, start);
+  const from = Math.max(start, -lag);
+  const isEcho = soundsLikeEcho(played.subarray(from, from + TRIED), heard.subarray(from + lag, from + lag + TRIED));
+  // An echo comes later than its source, and sounds like one. If neither holds, the user must say.
+  if (lag < 0 && !isEcho && !mayLead) return { problem: "early", seconds: -lag / SAMPLE_RATE };
 
   const shift = lag < 0 || lag > SAMPLE_RATE ? lag - LEAD : 0;
   const aligned = asReference(ref).map((x) => shifted(x, shift));
@@ -81,6 +84,7 @@ export function cleanRecording(module, ref, mic, mayLead, report) {
     played,
     heard,
     cleaned: out,
+    mayBeSwapped: !mayLead && (lag < 0 || !isEcho),
     delayMs: lag === null || !delays.length ? null : (1000 * lag) / SAMPLE_RATE,
     refEndsAt: ends < heard.length - SAMPLE_RATE ? ends / SAMPLE_RATE : null,
     factor: (performance.now() - started) / 1000 / (heard.length / SAMPLE_RATE),
