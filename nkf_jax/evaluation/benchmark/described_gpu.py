@@ -37,7 +37,7 @@ _LAUNCH = re.compile(r" (fusion|custom-call|copy|fft)\(")
 
 class Compiled(NamedTuple):
     kernels: int
-    """In a frame: those of the innermost loops, forward and backward."""
+    """In a frame: those of the longest loops, forward and backward."""
     megabytes: float
 
 
@@ -67,8 +67,9 @@ def _kernels(text: str) -> int:
         names = re.findall(r"[\w.-]+", " ".join(map("".join, called)))
         return bodies[name] + "".join(map(whole, names))
 
-    loops = map(whole, set(re.findall(r"body=%?([\w.-]+)", text)))
-    return sum(len(_LAUNCH.findall(body)) for body in loops if " while(" not in body)
+    loops = dict(re.findall(r'body=%?([\w.-]+).*?"known_trip_count":\{"n":"(\d+)', text))
+    frames = max(map(int, loops.values()))
+    return sum(len(_LAUNCH.findall(whole(x))) for x, turns in loops.items() if int(turns) == frames)
 
 
 def _compile(function: Callable[..., Any], *arguments: Any) -> Compiled:
