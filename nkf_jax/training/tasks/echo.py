@@ -72,8 +72,6 @@ class EchoTask(Task):
 
     def channels(self, sampler: Sampler, step: int) -> int:
         stereo, wanted = self.config.data.stereo, takes(self._model)
-        if wanted.whole and sampler.own_scenes:
-            return wanted.ref_channels
         is_due = stereo.every and step >= stereo.start and step % stereo.every == 0
         return min(wanted.ref_channels, 2) if is_due and sampler.makes_stereo else 1
 
