@@ -218,6 +218,8 @@ def settling(share: float, seconds: float, bins: int, learning_rate: float) -> d
     stage = {"bins": (bins,), "loss_power": (0.3,), "headset_share": (0.07,)}
     return {
         "share": share,
+        # Under a voice, the noise floor that is held up would hold leftover echo up too.
+        "model": {"masking_threshold": 0.3},
         "data": {"live": {"tracked": 0.4}, "stereo": {"start": 0}},
         "curriculum": _one_stage(seconds, 8) | stage,
         "optimizer": {"learning_rate": learning_rate, "warmup_steps": 20, "final_share": 0.02},

@@ -45,6 +45,7 @@ def main(workdir: str, steps: str = "400", corpora: str = "") -> None:
     recipe = {
         "base": "default",
         "init_from": "default",
+        "phases": (),
         "model": nkf_jax.load("default").config,
         "steps": int(steps),
         "data.root": corpora,

@@ -38,8 +38,8 @@ def affine(
     return matmul(kernel, x) + jnp.expand_dims(bias, range(1, x.ndim))
 
 
-def run(module: nn.Module, params: Mapping[str, Any], *inputs: Any) -> Any:
-    return module.apply({"params": params}, *inputs)
+def run(module: nn.Module, params: Mapping[str, Any], *inputs: Any, **more: Any) -> Any:
+    return module.apply({"params": params}, *inputs, **more)
 
 
 def tanh(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

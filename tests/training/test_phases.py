@@ -37,7 +37,7 @@ def tiny():
 def test_a_phase_inherits_the_data_and_its_share_of_the_steps():
     config = as_config({"base": "default", "steps": 1000, "data.root": "here", "model.hidden": 5})
     settle, noise = (phase_config(config, name) for name in ("settle", "noise"))
-    assert (settle.model, settle.loss.floor) == (config.model, config.loss.floor)
+    assert (settle.model.hidden, settle.loss.floor) == (5, config.loss.floor)
     assert (noise.data.root, noise.steps) == ("here", 1000 * config.phase.noise.share)
     assert (noise.model.hidden, noise.model.bins) == (config.phase.noise.model.hidden, 512)
     assert len({config.seed, settle.seed, noise.seed}) == 3

@@ -43,7 +43,8 @@ THIRD_GENERATION = {find_model(name).name for name in ("default-3", "realtime-3"
 @pytest.mark.parametrize("name", [x for x in SHIPPED if find_model(x).name not in THIRD_GENERATION])
 def test_one_recipe_made_the_weights_from_random_ones(name):
     model, config = as_stored(find_model(name)), as_config(name)
-    assert load_model(name).config == EchoTask(config).exported({}, {}).config
+    last = phase_config(config, "settle") if config.phases else config
+    assert load_model(name).config == EchoTask(last).exported({}, {}).config
     assert is_from(model.provenance, name)
     assert "init_from" not in model.provenance
     steps = {phase: phase_config(config, phase).steps for phase in config.phases}

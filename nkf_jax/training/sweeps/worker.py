@@ -166,8 +166,8 @@ def _report(study: Study, trial: Any, steps: int, step: int, record: dict[str, f
 def _train(runs: Sequence[Trial], study: Study) -> list[dict[str, Any] | Exception]:
     """A trial that another process has is given as the error that says so."""
     try:
-        ready = [run._replace(config=phases.prepared(run.config)) for run in runs]
-        outcomes = loop.run_stack(ready, (None, None), {})
+        runs = [run._replace(config=phases.prepared(run.config)) for run in runs]
+        outcomes = loop.run_stack(runs, (None, None), {})
     except Exception as error:  # whatever one stack does, the others go on
         outcomes = [error] * len(runs)
     return [_result(run, outcome, study) for run, outcome in zip(runs, outcomes, strict=True)]
