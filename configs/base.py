@@ -220,6 +220,7 @@ def settling(share: float, seconds: float, bins: int, learning_rate: float) -> d
         "share": share,
         # Under a voice, the noise floor that is held up would hold leftover echo up too.
         "model": {"masking_threshold": 0.3},
+        "loss": {"echo_weight": 2.6, "headset_weight": 2.0, "suppressed_weight": 0.1},
         "data": {"live": {"tracked": 0.4}, "stereo": {"start": 0}},
         "curriculum": _one_stage(seconds, 8) | stage,
         "optimizer": {"learning_rate": learning_rate, "warmup_steps": 20, "final_share": 0.02},

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.data.scenes import Scene
 from nkf_jax.data.sources import SCENE_RATE
@@ -28,9 +29,10 @@ def build(config: Any, seed: int = 0) -> Model:
         raise InputError(f"build makes a canceller, and this config's task is {config.task}")
     check_sizes(config.model.to_dict())
     task = EchoTask(config)
-    return as_model(
-        task.exported(task.init_params(jax.random.key(seed)), {}), SCENE_RATE, 1, True, 0.0
+    params = jax.jit(task.init_params, compiler_options=compiler_options(True))(
+        jax.random.key(seed)
     )
+    return as_model(task.exported(params, {}), SCENE_RATE, 1, True, 0.0)
 
 
 def scenes(config: Any, validation: bool = False) -> Callable[[np.random.Generator, int], Scene]:
