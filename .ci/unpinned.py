@@ -20,7 +20,17 @@ for name, flags in {
 }.items():  # fmt: skip
     subprocess.run(["ffmpeg", "-v", "error", "-i", demo / "demo_mic.wav", *flags, name], check=True)
     assert (
-        main(["cancel", f"-x{demo}/demo_ref.wav", f"-y{name}", "-oout.wav", "--mic-channel=1"]) == 0
+        main(
+            [
+                "cancel",
+                f"-x{demo}/demo_ref.wav",
+                f"-y{name}",
+                "-oout.wav",
+                "--force",
+                "--mic-channel=1",
+            ]
+        )
+        == 0
     )
     assert abs(soundfile.info("out.wav").duration - len(mic) / 16000) < 0.2, name
 

@@ -35,9 +35,9 @@ class Detector(NamedTuple):
 
 
 def make_detector(
-    layout: Layout, bins: int, bands: int = 24, hidden: int = 48, seconds: float = 0.032
+    layout: Layout, bins: int = 512, bands: int = 24, hidden: int = 48, seconds: float = 0.032
 ) -> Detector:
-    """`bins` are those under 8 kHz. Its weights suit any number, and any hop."""
+    """`bins` are those under 8 kHz. Its weights suit any hop, but no other window."""
     if not (2 <= bands <= bins // 2 and 0 < seconds <= 0.1):
         raise InputError(f"a detector has 2 to {bins // 2} bands, and judges within 0.1 seconds")
     mel, network = mel_bands(bins, bands), DetectorNetwork()

@@ -24,7 +24,7 @@ from nkf_jax.runtime.part_names import DETECTOR
 
 _SPEECH_HERTZ = 200, 4000
 _REMOVED_SECONDS = 0.5
-_LEAST_WINDOW, _OWN_WINDOW = 256, 1024
+_USUAL_BINS = 512
 
 
 class Heard(NamedTuple):
@@ -35,31 +35,32 @@ class Heard(NamedTuple):
 
 
 class Listening(NamedTuple):
-    history: Float[Array, "2 overlap"] | None
+    history: tuple | None
+    """The microphone, until the output has caught up with it, and then both."""
     hops: Float[Array, ""]
     detector: Any
     voice: Float[Array, ""]
 
 
 def _make_listener(config: ModelConfig, layout: Layout) -> Filter[Listening, Heard, Array]:
-    """A model with no frames, or with very short ones, is judged in frames made for that."""
-    window, hop = config.get("window", 0), config["hop"]
-    if has_own := window < _LEAST_WINDOW:
-        window = hop * max(round(_OWN_WINDOW / hop), 2)
-        layout = scaled_layout(hop, window, layout.sample_rate)
+    """A model with other frames than its detector's is judged in frames made for that."""
     if not isinstance(settings := config[DETECTOR], Mapping):
         raise InputError("the detector needs its settings")
-    judge, hear, every = with_settings(DETECTOR, make_detector, layout, window // 2, **settings)
+    window, hop, lag = 2 * settings.get("bins", _USUAL_BINS), config["hop"], layout.lag
+    if has_own := config.get("window") != window:
+        layout = scaled_layout(hop, hop * max(round(window / hop), 2), layout.sample_rate)
+    judge, hear, every = with_settings(DETECTOR, make_detector, layout, **settings)
 
     def init() -> Listening:
-        history = jnp.zeros((2, layout.lag)) if has_own else None
+        history = (jnp.zeros(lag), jnp.zeros((2, layout.lag))) if has_own else None
         return Listening(history, jnp.zeros(()), judge.init(), jnp.zeros(()))
 
     def step(params: Params, old: Listening, heard: Heard) -> tuple[Listening, Array]:
         history, mic, out = old.history, heard.mic, heard.cleaned.cancelled
         if history is not None:
-            history, both = stft.analyse(history, heard.samples)
-            mic, out = both.at(0), both.at(1)
+            late, waiting = jnp.split(jnp.concatenate([history[0], heard.samples[0]]), [layout.hop])
+            overlap, both = stft.analyse(history[1], jnp.stack([late, heard.samples[1]]))
+            history, mic, out = (waiting, overlap), both.at(0), both.at(1)
 
         def anew(before: tuple) -> tuple:
             state, odds = judge.step(params, before[0], hear(mic, out))

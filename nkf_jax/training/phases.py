@@ -48,7 +48,6 @@ def phase_config(config: ConfigDict, name: str) -> ConfigDict:
     settings |= {"steps": max(steps, 1), "seed": config.seed + 1 + [*config.phase].index(name)}
     if task != "echo":
         settings["data.canceller"] = ""
-    if task in ("noise", "isolation"):
         settings["model.bins"] = config.model.get("window", 0) // 2
     try:
         check_config(result := completed(unflatten_dict(settings | changes, sep=".")))

@@ -53,7 +53,7 @@ def _respond(config: dict[str, Any], part: str, params: Params) -> Any:
         filter_, cues = make_filter(config, layout), Cues(*jnp.zeros((3, _FRAMES)))
         return scan(filter_, params, filter_.init(), Frame(ref, mic, cues))[1][:2]
     if part == DETECTOR:
-        judge, hear, _ = make_detector(layout, layout.window // 2, **config[part])
+        judge, hear, _ = make_detector(layout, **config[part])
         return scan(judge, params, judge.init(), jax.vmap(hear)(mic, left))[1]
     denoiser, listen = make_denoiser(layout, **config[part])
     noisy = jax.vmap(listen)(mic, mic, left, jnp.zeros(_FRAMES))

@@ -148,7 +148,7 @@ def test_load_gives_the_same_denoiser_and_saves_it_with_the_canceller(tmp_path):
 def test_a_denoiser_trains_resumes_and_is_then_part_of_a_model(tmp_path):
     config = {
         "base": "denoiser", "steps": 40, "curriculum.seconds": (1.6,), "curriculum.scenes": (4,),
-        "validation.seconds": 1.6, "validation.scenes": 4, "data.pool": 2, "model.hidden": 8,
+        "validation.seconds": 1.6, "validation.scenes": 16, "data.pool": 8, "model.hidden": 8,
         "optimizer.warmup_steps": 0,
     }  # fmt: skip
     for _ in range(2):

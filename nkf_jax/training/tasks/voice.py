@@ -12,6 +12,7 @@ from nkf_jax.data.scenes import Scene
 from nkf_jax.denoiser.detector import Detector, make_detector
 from nkf_jax.denoiser.spectrum import InBands
 from nkf_jax.dsp.planes import Planes
+from nkf_jax.errors import InputError
 from nkf_jax.filters.lookup import own_settings
 from nkf_jax.filters.protocol import Params
 from nkf_jax.filters.registry import with_settings
@@ -26,7 +27,9 @@ class VoiceTask(BehindTask):
     @functools.cached_property
     def _detector(self) -> Detector:
         layout, settings = self.for_training(self.layout), own_settings(self.config.model.to_dict())
-        return with_settings(self.part, make_detector, layout, layout.window // 2, **settings)
+        if 2 * settings.get("bins", 0) != layout.window:
+            raise InputError("model.bins must be half of model.window")
+        return with_settings(self.part, make_detector, layout, **settings)
 
     @functools.cached_property
     def _heard(self) -> Callable[[Planes, Planes], InBands]:
