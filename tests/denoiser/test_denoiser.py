@@ -149,7 +149,7 @@ def test_a_denoiser_trains_resumes_and_is_then_part_of_a_model(tmp_path):
     config = {
         "base": "denoiser", "steps": 40, "curriculum.seconds": (1.6,), "curriculum.scenes": (4,),
         "validation.seconds": 1.6, "validation.scenes": 16, "data.pool": 8, "model.hidden": 8,
-        "optimizer.warmup_steps": 0,
+        "optimizer.warmup_steps": 0, "loss.scene_power": 1.0, "loss.voice_weight": 0.0,
     }  # fmt: skip
     for _ in range(2):
         nkf_jax.train(config, tmp_path)
