@@ -67,8 +67,8 @@ class Draw(NamedTuple):
         """An effect that a config does not name takes no random number, so its scenes stay."""
         if effect in self.forced:
             return True
-        chance = self.config.chance.get(effect)
-        return chance is not None and self.rng.random() < chance and effect not in self.spared
+        chance = self.config.chance
+        return effect in chance and self.rng.random() < chance[effect] and effect not in self.spared
 
     def apply(self, signal: Signal, **chain: Callable[..., Signal]) -> Signal:
         for name, effect in chain.items():

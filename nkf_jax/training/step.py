@@ -126,7 +126,10 @@ def train_step(
     filter_, count = lesson.filter, config.optimizer.updates_per_step
     if config.backend == "jax":
         # Computing a frame again costs less than storing every value within it.
-        filter_ = filter_._replace(step=jax.checkpoint(filter_.step, prevent_cse=False))
+        kept = jax.checkpoint_policies.dots_saveable if task.large_products else None
+        filter_ = filter_._replace(
+            step=jax.checkpoint(filter_.step, prevent_cse=False, policy=kept)
+        )
     if limit := config.optimizer.state_gradient_limit:
         # The loss is a mean, so each bin's gradient shrinks with their number.
         filter_ = limit_backward(filter_, limit / lesson.width)

@@ -33,6 +33,8 @@ class Wanted(NamedTuple):
 
 
 class NoiseTask(BehindTask):
+    large_products = True
+
     def _denoiser(self) -> tuple[Filter, Callable[..., Noisy]]:
         settings = own_settings(self.config.model.to_dict())
         if 2 * settings.get("bins", 0) != self.layout.window:

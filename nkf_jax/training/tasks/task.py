@@ -75,6 +75,9 @@ class Lesson(NamedTuple):
 class Task(abc.ABC):
     """Pure, and small enough to be sent to the processes that make examples."""
 
+    large_products = False
+    """Whether a frame's time goes into matrix products, which are then worth storing."""
+
     def __init__(self, config: ConfigDict) -> None:
         self.config, self.part = config, PART_BY_TASK[config.task]
 
