@@ -1,7 +1,7 @@
 """Other people's voices: the isolator, beside our plain denoiser, RNNoise and GTCRN.
 
     python -m experiments.evaluate --config configs/voices.py --config.voices.rooms=ROOMS \\
-        [--config.gtcrn=gtcrn_simple.onnx]
+        [--config.extra_rows='("GTCRN=mic then gtcrn:gtcrn_simple.onnx",)']
 
 `ROOMS` holds measured impulse responses, close and distant. docs/evaluation.md has the results.
 """
@@ -26,7 +26,6 @@ def get_config() -> ConfigDict:
                 "realtime, isolated=live:isolate:realtime",
             ),
             "extra_rows": (),
-            "gtcrn": "",
             "examples": 1,
         }
     )

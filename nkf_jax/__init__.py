@@ -45,9 +45,8 @@ _ON_FIRST_USE = {
     "build": "training.blocks",
     "scenes": "training.blocks",
 }
-_MODULES = {"losses": "training.losses", "metrics": "evaluation.measures"}
 """Cancelling with cached code needs neither JAX nor SciPy."""
-
+_MODULES = {"losses": "training.losses", "metrics": "evaluation.measures"}
 
 hand_over(make_program)
 

@@ -42,7 +42,7 @@ def _members(path: Path, name: str) -> Iterator[tuple[str, Callable[[], bytes]]]
 
 
 def _decoded(member: str, data: bytes, seconds: float) -> Signal:
-    """Its peak is a little under full scale."""
+    """No peak reaches full scale. Files at 48 kHz, like AIR's faint ones, are raised to it."""
     if member.endswith(".mat"):
         signal, rate = scipy.io.loadmat(io.BytesIO(data))["h_air"].ravel(), _AIR_RATE
     else:

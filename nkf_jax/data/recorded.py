@@ -13,13 +13,13 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from nkf_jax.data import effects
+from nkf_jax.data.fold_table import split_of
 from nkf_jax.data.rooms import decaying
 from nkf_jax.data.scenes import Scene, convolve, decibels, make_scene
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.dsp.signals import delayed, rms
 from nkf_jax.errors import InputError
 from nkf_jax.files.audio import read_mono
-from nkf_jax.files.fold_table import split_of
 from nkf_jax.files.pairs import Group, find_groups, whole_groups
 from nkf_jax.files.samples import Signal, fit_length
 from nkf_jax.runtime.controls import MARGIN_SECONDS

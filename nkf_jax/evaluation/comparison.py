@@ -7,6 +7,7 @@ import numpy as np
 from nkf_jax.data.example import timed_scene
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.evaluation.benchmark.timing import timed
+from nkf_jax.evaluation.figures import side_by_side
 from nkf_jax.evaluation.metrics import LABELS
 from nkf_jax.evaluation.tables import Results, protocol
 from nkf_jax.evaluation.testsets import Clip
@@ -76,7 +77,5 @@ def write_comparison(results: Results, workdir: Place) -> str:
     table = markup.table([["System", *texts], *map(list, zip(names, *texts.values(), strict=True))])
     table += "\n" + "".join(f"- {markup.markdown_text(line)}\n" for line in protocol(results))
     write_text(workdir / "comparison.md", table)
-    plotting.save(
-        plotting.side_by_side(names, columns, texts, _COSTS[1:]), workdir / "comparison.png"
-    )
+    plotting.save(side_by_side(names, columns, texts, _COSTS[1:]), workdir / "comparison.png")
     return table

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import scipy.signal
 
+from nkf_jax.data.fold_table import near_scale, split_of
 from nkf_jax.data.sources import SCENE_RATE, Source
 from nkf_jax.dsp.signals import rms
 from nkf_jax.errors import InputError
 from nkf_jax.evaluation.testsets import FULL_RATE, Case, Clip, TestSet
 from nkf_jax.files.audio import open_tracks, read_block, read_mono
-from nkf_jax.files.fold_table import near_scale, split_of
 from nkf_jax.files.pairs import Group, find_groups, whole_groups
 from nkf_jax.files.samples import Signal, fit_length
 

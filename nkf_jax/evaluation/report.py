@@ -11,6 +11,7 @@ import soundfile
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.dsp.erle import SEGMENT
 from nkf_jax.evaluation import tables
+from nkf_jax.evaluation.figures import erle_over_time
 from nkf_jax.evaluation.metrics import Scores
 from nkf_jax.evaluation.tables import Results
 from nkf_jax.evaluation.testsets import CHANGE_POSITION, Case, TestSet
@@ -43,7 +44,7 @@ def _erle_figure(results: Results) -> Any:
         if "recovery" in test_set.metrics:
             seconds = len(test_set.cases[0].load().mic) / SCENE_RATE
             changes[test_set.name] = (seconds * CHANGE_POSITION[0], seconds * CHANGE_POSITION[1])
-    return plotting.erle_over_time(panels, SEGMENT / SCENE_RATE, changes) if panels else None
+    return erle_over_time(panels, SEGMENT / SCENE_RATE, changes) if panels else None
 
 
 def _embedded(kind: str, data: bytes) -> str:

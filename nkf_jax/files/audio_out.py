@@ -16,20 +16,13 @@ import soundfile
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files import carry
 from nkf_jax.files.containers import opened
+from nkf_jax.files.folders import MUXERS
 from nkf_jax.files.samples import Block, Signal, quantise
 from nkf_jax.files.storage import atomic_file, write_bytes
 from nkf_jax.files.tracks import Origin, Track
 
 Write = Callable[[Block], None]
 
-_FORMATS = {
-    "wav": "wav rf64", "w64": "w64", "aiff": "aiff aif", "au": "au", "caf": "caf", "flac": "flac",
-    "mp3": "mp3", "opus": "opus", "ogg": "ogg oga", "adts": "aac", "ac3": "ac3", "mp2": "mp2",
-    "wv": "wv", "amr": "amr", "asf": "wma wmv", "mp4": "mp4 m4v m4a m4b", "mov": "mov",
-    "3gp": "3gp", "matroska": "mkv mka", "webm": "webm weba", "avi": "avi", "flv": "flv",
-    "mpegts": "ts mts m2ts", "mpeg": "mpg",
-}  # fmt: skip
-_MUXERS = {f".{suffix}": name for name, suffixes in _FORMATS.items() for suffix in suffixes.split()}
 _WITH_PICTURES = ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts"
 _PCM = {"wav": "le", "w64": "le", "caf": "le", "aiff": "be", "au": "be"}
 _CODECS = {"matroska": "flac", "webm": "libopus", "opus": "libopus", "ogg": "vorbis", "flv": "aac"}
@@ -51,8 +44,8 @@ def write_whole(path: Path, signal: Signal | Block, sample_rate: int, subtype: s
 def output_format(path: Path) -> str:
     """FFmpeg's name, or else libsndfile's, which is in capitals."""
     suffix = path.suffix.lower() or ".wav"
-    name = _MUXERS.get(suffix) or suffix[1:].upper().replace("SPH", "NIST")
-    if suffix not in _MUXERS and (
+    name = MUXERS.get(suffix) or suffix[1:].upper().replace("SPH", "NIST")
+    if suffix not in MUXERS and (
         name not in soundfile.available_formats() or name in ("RAW", "SD2")
     ):
         raise InputError(f"{path}: unknown audio format {path.suffix}: use .wav, .flac or .mp4")

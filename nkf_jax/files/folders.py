@@ -1,16 +1,18 @@
-"""Finds files in a folder and all below it."""
+"""Knows audio files by their names, and finds them in a folder and all below it."""
 
 import collections
 from pathlib import Path
 
 from nkf_jax.errors import InputError, first_line
 
-SUFFIXES = (
-    ".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64",
-    ".rf64", ".sph", ".nist", ".m4a", ".mp4", ".mov", ".m4v", ".3gp", ".webm", ".weba", ".mkv",
-    ".mka", ".aac", ".avi", ".wma", ".amr", ".wmv", ".ts", ".mts", ".m2ts", ".flv", ".mpg", ".ac3",
-    ".mp2", ".m4b", ".wv",
-)  # fmt: skip
+_FORMATS = {
+    "wav": "wav rf64", "w64": "w64", "aiff": "aiff aif", "au": "au", "caf": "caf", "flac": "flac",
+    "mp3": "mp3", "opus": "opus", "ogg": "ogg oga", "adts": "aac", "ac3": "ac3", "mp2": "mp2",
+    "wv": "wv", "amr": "amr", "asf": "wma wmv", "mp4": "mp4 m4v m4a m4b", "mov": "mov",
+    "3gp": "3gp", "matroska": "mkv mka", "webm": "webm weba", "avi": "avi", "flv": "flv",
+    "mpegts": "ts mts m2ts", "mpeg": "mpg",
+}  # fmt: skip
+MUXERS = {f".{suffix}": name for name, suffixes in _FORMATS.items() for suffix in suffixes.split()}
 
 
 def find_files(folder: Path) -> list[Path]:
@@ -39,7 +41,7 @@ def find_files(folder: Path) -> list[Path]:
 
 
 def is_audio(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES
+    return path.suffix.lower() in (*MUXERS, ".sph", ".nist")
 
 
 def find_audio(folder: Path) -> list[Path]:

@@ -97,8 +97,7 @@ def holds_something(path: Path) -> bool:
 
 
 def write_text(destination: Place, text: str) -> None:
-    with atomic_path(destination) as scratch:
-        scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+    write_bytes(destination, text.encode(errors="backslashreplace"))
 
 
 def write_bytes(destination: Place, data: bytes) -> None:

@@ -6,6 +6,7 @@ import sys
 
 import jax
 
+from nkf_jax.backends.c.compiler import can_build
 from nkf_jax.errors import InputError, first_line
 
 _NODES = {"GPU": "/dev/nvidia[0-9]*", "TPU": "/dev/accel[0-9]*"}
@@ -36,3 +37,10 @@ def check_devices() -> str:
 
 def announce_devices() -> None:
     print(f"devices: {check_devices()}, with JAX {jax.__version__}", file=sys.stderr)
+
+
+def chosen_backend(wanted: str) -> str:
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if wanted == "native" and not one_cpu:
+        raise InputError("backend: native training runs on one CPU device: use auto or jax")
+    return wanted if wanted != "auto" else "native" if one_cpu and can_build() else "jax"

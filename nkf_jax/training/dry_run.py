@@ -15,7 +15,7 @@ from nkf_jax.filters.protocol import count_values
 from nkf_jax.training import loop
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batches
-from nkf_jax.training.devices import announce_devices
+from nkf_jax.training.devices import announce_devices, chosen_backend
 from nkf_jax.training.parents import Parents
 from nkf_jax.training.phases import parents_in, phase_config, prepared
 from nkf_jax.training.schema import PART_BY_TASK
@@ -61,7 +61,7 @@ def dry_run(config: ConfigDict, trials: int = 1) -> None:
         part = PART_BY_TASK[phase.task]
         parents = Parents(phase, Path(), False, parents_in(canceller, part) if canceller else {})
         model, memory, step, whole = _cost(
-            loop.make_task(phase, loop.chosen_backend(phase.backend), parents)
+            loop.make_task(phase, chosen_backend(phase.backend), parents)
         )
         canceller, total = canceller or model, total + whole
         count = count_values(model.params[part] if part else model.params)

@@ -12,7 +12,6 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from nkf_jax.backends.c.compiler import can_build
 from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data import manifest
 from nkf_jax.data.sampler import Sampler, make_samplers
@@ -24,6 +23,7 @@ from nkf_jax.filters.protocol import Params, count_values
 from nkf_jax.training import checkpoints
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batch, Batches, prefetch
+from nkf_jax.training.devices import chosen_backend
 from nkf_jax.training.parents import Parents
 from nkf_jax.training.run import Run, Trial
 from nkf_jax.training.stacks import Program, make_program
@@ -37,13 +37,6 @@ from nkf_jax.weights.load import check_model
 
 OwnScenes = tuple[SceneSource | None, SceneSource | None]
 """For training, and for validation."""
-
-
-def chosen_backend(wanted: str) -> str:
-    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if wanted == "native" and not one_cpu:
-        raise InputError("backend: native training runs on one CPU device: use auto or jax")
-    return wanted if wanted != "auto" else "native" if one_cpu and can_build() else "jax"
 
 
 def make_task(config: ConfigDict, backend: str, parents: Parents) -> Task:

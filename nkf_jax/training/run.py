@@ -71,7 +71,9 @@ class Run:
         (config, workdir, _), leads = trial, jax.process_index() == 0
         settings = workdirs.plain(config) | {migrate.VERSION_KEY: migrate.CONFIG_VERSION}
         self._task, self._mesh = task, mesh
-        self._other = config.blend.share and parents.params("blend.model", task.part, state.params)
+        self._other = None
+        if config.blend.share:
+            self._other = parents.params("blend.model", task.part, state.params)
         if leads:
             stack.enter_context(workdirs.exclusive(workdir))
         changes = _changes(settings, workdir)
@@ -89,7 +91,7 @@ class Run:
         self._weights = self.journal = None
         if not leads:
             return
-        self._weights = WeightsFile(task, settings, workdir, self.best, self._other or None)
+        self._weights = WeightsFile(task, settings, workdir, self.best, self._other)
         check_trained(workdir, config)
         parents.keep()
         if corpora or (workdir / CORPORA_NAME).exists():
@@ -121,4 +123,4 @@ class Run:
     def model(self) -> Model:
         if self._weights:
             return self._weights.model(self.best)
-        return self._task.exported(blended(self._task, self.best, self._other or None), {})
+        return self._task.exported(blended(self._task, self.best, self._other), {})

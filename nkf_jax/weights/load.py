@@ -40,7 +40,7 @@ def _read(name: str, data: bytes) -> Model:
     return released.load(name, contents) if is_torch else archive.load(name, contents)
 
 
-def _only(model: Model, *parts: str) -> Model:
+def only(model: Model, *parts: str) -> Model:
     """The canceller, with no other parts than these."""
     return Model._make({k: x for k, x in y.items() if k in parts or k not in PARTS} for y in model)
 
@@ -65,7 +65,7 @@ def check_model(model: Model) -> None:
         raise InputError("it holds no provenance")
     wanted: dict[str, Any] = {}
     for part in [part for part in PARTS if part in model.config] or [""]:
-        wanted |= _wanted_params(_only(model, part).config)
+        wanted |= _wanted_params(only(model, part).config)
     if misfits := archive.misfits(wanted, model.params):
         raise InputError(f"they do not fit the model: {min(misfits.values())}")
 
@@ -99,7 +99,7 @@ def with_part(model: Model, name: str, part: Model) -> Model:
 
 def part_of(model: Model, name: str) -> Model:
     """With no name, the canceller."""
-    return Model._make(x.get(name, {}) for x in model) if name else _only(model)
+    return Model._make(x.get(name, {}) for x in model) if name else only(model)
 
 
 def _source_of(model: Model, part: str) -> Model | None:
@@ -117,7 +117,7 @@ def can_have(file: ModelFile, part: str) -> bool:
 
 def open_model(file: ModelFile, *parts: str) -> Model:
     """The canceller, and these of the `PARTS`. An empty name is none."""
-    model = _only(stored := as_stored(file))
+    model = only(stored := as_stored(file))
     for part in filter(None, parts):
         if not (source := _source_of(stored, part)):
             raise InputError(

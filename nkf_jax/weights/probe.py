@@ -22,7 +22,7 @@ from nkf_jax.filters.protocol import Cues, Frame, Params, scan
 from nkf_jax.filters.registry import revision
 from nkf_jax.runtime.part_names import DETECTOR, PARTS
 from nkf_jax.weights.archive import Model
-from nkf_jax.weights.load import part_of, with_part
+from nkf_jax.weights.load import only, part_of, with_part
 
 KEY = "probe"
 _FRAMES, _VALUES = 20, 32
@@ -71,8 +71,7 @@ def _compiled(config: str, part: str, revision: int) -> Callable[[Params], list[
 
 def _response(model: Model, part: str) -> list[float]:
     """Seeded sums over all that the part gives."""
-    config = {k: x for k, x in model.config.items() if k not in PARTS or k == part}
-    respond = _compiled(json.dumps(config, sort_keys=True), part, revision())
+    respond = _compiled(json.dumps(only(model, part).config, sort_keys=True), part, revision())
     with jax.enable_x64(False), jax.default_device(jax.local_devices(backend="cpu")[0]):
         values = np.concatenate([np.ravel(x) for x in respond(part_of(model, part).params)])
     values = np.nan_to_num(values).clip(-1e6, 1e6)

@@ -8,6 +8,8 @@ from configs.sweeps import smoke
 from nkf_jax.errors import InputError
 from nkf_jax.files import workdirs
 from nkf_jax.training import schema
+from nkf_jax.training.phases import phase_config
+from nkf_jax.training.recipes import as_config
 from nkf_jax.training.sweeps import worker
 from nkf_jax.training.sweeps.worker import sweep
 from tests.helpers import finish, kill_when, run, start
@@ -71,6 +73,9 @@ def test_a_misspelt_key_or_bad_index_is_refused(tmp_path):
         sweep(config, tmp_path, 2)
     config.grid = (("model.tapz", (1,)),)
     with pytest.raises(InputError, match="tapz"):
+        sweep(config, tmp_path)
+    config.grid, config.base = (), phase_config(as_config("default"), "voice")
+    with pytest.raises(InputError, match="give validation_loss"):
         sweep(config, tmp_path)
     assert not any(tmp_path.iterdir())
 

@@ -60,7 +60,8 @@ def present(root: str) -> list[Entry]:
 
 
 def notices(root: str) -> list[str]:
-    missing = [entry for entry in entries() if entry not in present(root)] if root else []
+    found = present(root)
+    missing = [entry for entry in entries() if found and entry not in found]
     return [f"data.root has no {x.folder}: {_STAND_INS[x.use]}" for x in missing]
 
 

@@ -26,6 +26,8 @@ SEARCHING, LOCKED, DOUBTFUL, LOST = 0.0, 1.0, 2.0, 3.0
 
 _LISTENING_BLOCKS = 3
 """It takes so many to tell a sound from an echo, and a silence from a pause."""
+_UNMUTED_BLOCKS = 6
+"""A microphone that is switched on misses an echo's onset, and the rest matches more slowly."""
 _NEW_DELAY_SECONDS = 0.25
 """An echo that is later than this is not about to come at a new delay. It can only return at its
 old one, which is told a block sooner."""
@@ -136,7 +138,8 @@ def step(
     is_overdue = now.found & (waited > _NEW_DELAY_SECONDS)
     lasting = jnp.stack([jnp.where(is_overdue, jnp.inf, earlier), *later]).min(axis=0)
     speaks = stands_out(geometry, sound, sound.mic.powers, lasting, _STANDS_OUT)
-    speaks &= (is_due | ~was_there) & ~(now.matches & expected)
+    is_unmuted = (sound.mic.powers[:, :_UNMUTED_BLOCKS].sum(axis=0).min() == 0) & ~now.found
+    speaks &= (is_due | ~was_there) & ~((now.matches | is_unmuted) & expected)
     lingers = jnp.where(speaks, _RECENT_SECONDS, old.voice_lingers - seconds) * ~now.heard
     level = jnp.where(old.voice_level > 0, lasting.sum(), mic)
     voice_level = jnp.maximum(old.voice_level, speaks * level) * (lingers > 0)

@@ -44,6 +44,8 @@ class Space:
         search, samples = config.search, config.samples
         if search not in ("fixed", "bayesian"):
             raise InputError(f"search must be fixed or bayesian, not {search!r}")
+        if config.base.get("task") == "voice" and config.metric == "validation_erle":
+            raise InputError("metric: a detector removes no echo, so give validation_loss")
         if config.stack < 0:
             raise InputError(f"stack must be 0 or more, not {config.stack}")
         # A stack's trials share their batches, so a seed then sets only the first weights.

@@ -20,6 +20,7 @@ from nkf_jax.errors import InputError
 from nkf_jax.files.workdirs import plain
 from nkf_jax.filters.lookup import make_filter, make_layout, own_settings
 from nkf_jax.filters.protocol import Cues, Filter, Frame, Params, for_each
+from nkf_jax.training.devices import chosen_backend
 from nkf_jax.training.streams import streams
 from nkf_jax.training.tasks.task import Lesson, Numbers, Task, stacked
 from nkf_jax.weights.archive import Model
@@ -56,6 +57,9 @@ class BehindTask(Task):
         frames = canceller.config.get("window"), canceller.config["hop"]
         if frames != (config.model.get("window", 0), config.model.get("hop")):
             raise InputError(f"model needs the window and hop of data.canceller, {frames}")
+        self.settings = own_settings(config.model.to_dict())
+        if 2 * self.settings.get("bins", 0) != self.layout.window:
+            raise InputError("model.bins must be half of model.window")
 
     def __reduce__(self) -> tuple[type, tuple]:
         return type(self), (self.config, self.canceller)
@@ -81,9 +85,8 @@ class BehindTask(Task):
     def held_out(self, scenes: list[Scene]) -> tuple[Callable[..., tuple], tuple]:
         """The function gives the loss, and what the exported model makes of each in a stream."""
         batch = stacked([self.example(scene, (number,)) for number, scene in enumerate(scenes)])
-        is_native = jax.default_backend() == "cpu" and jax.device_count() == 1 and can_build()
-        model, backend = self.exported({}, {}).config, "native" if is_native else "jax"
-        stream, frames = streams(self.config, model, scenes, backend)
+        model = self.exported({}, {}).config
+        stream, frames = streams(self.config, model, scenes, chosen_backend("auto"))
 
         def measure(params: Params, numbers: Numbers, given: tuple) -> tuple:
             whole = jax.tree.map(jnp.asarray, self.exported(params, {}).params)

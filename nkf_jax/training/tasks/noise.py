@@ -15,8 +15,6 @@ from nkf_jax.denoiser.masks import Denoised, Noisy, make_denoiser
 from nkf_jax.dsp.erle import erle
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.dsp.stft import stft
-from nkf_jax.errors import InputError
-from nkf_jax.filters.lookup import own_settings
 from nkf_jax.filters.protocol import Filter, Params
 from nkf_jax.filters.registry import with_settings
 from nkf_jax.training import losses
@@ -36,10 +34,8 @@ class NoiseTask(BehindTask):
     large_products = True
 
     def _denoiser(self) -> tuple[Filter, Callable[..., Noisy]]:
-        settings = own_settings(self.config.model.to_dict())
-        if 2 * settings.get("bins", 0) != self.layout.window:
-            raise InputError("model.bins must be half of model.window")
-        return with_settings(self.part, make_denoiser, self.for_training(self.layout), **settings)
+        layout = self.for_training(self.layout)
+        return with_settings(self.part, make_denoiser, layout, **self.settings)
 
     @functools.cached_property
     def _heard(self) -> Callable[[Cancelled, Any], tuple[Noisy, Planes]]:

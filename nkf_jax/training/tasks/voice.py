@@ -12,8 +12,6 @@ from nkf_jax.data.scenes import Scene
 from nkf_jax.denoiser.detector import Detector, make_detector
 from nkf_jax.denoiser.spectrum import InBands
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.errors import InputError
-from nkf_jax.filters.lookup import own_settings
 from nkf_jax.filters.protocol import Params
 from nkf_jax.filters.registry import with_settings
 from nkf_jax.training.tasks.behind import BehindTask, side_by_side, voice_error
@@ -26,10 +24,8 @@ _UNSUPPRESSED = 0.2
 class VoiceTask(BehindTask):
     @functools.cached_property
     def _detector(self) -> Detector:
-        layout, settings = self.for_training(self.layout), own_settings(self.config.model.to_dict())
-        if 2 * settings.get("bins", 0) != layout.window:
-            raise InputError("model.bins must be half of model.window")
-        return with_settings(self.part, make_detector, layout, **settings)
+        layout = self.for_training(self.layout)
+        return with_settings(self.part, make_detector, layout, **self.settings)
 
     @functools.cached_property
     def _heard(self) -> Callable[[Planes, Planes], InBands]:
