@@ -16,7 +16,7 @@ def get_config() -> ConfigDict:
     config.steps = 30000
     # A process makes some 15 scenes a second, and they must keep ahead of the devices.
     config.data.update(reuse=32, pool=32, workers=8, cache_megabytes=8000)
-    for section in (config, *config.phase.values()):
+    for section in (config, *(x for x in config.phase.values() if "curriculum" in x)):
         stages = len(section.curriculum.start)
         section.curriculum.scenes = (64,) * stages
         if "bins" in section.curriculum:

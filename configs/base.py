@@ -227,6 +227,12 @@ def settling(share: float, seconds: float, bins: int, learning_rate: float) -> d
     }
 
 
+def tuning() -> dict[str, Any]:
+    """The phase that chooses how the suppressor's gain is shaped."""
+    candidates = {"contrast_db": (0.0, 3.0, 6.0), "lenience": (0.0, 0.2, 0.4)}
+    return {"candidates": candidates, "validation": {"scenes": 96}}
+
+
 def detecting(share: float, seconds: float) -> dict[str, Any]:
     """The phase that trains the voice detector, which judges once in so many seconds."""
     noisy = noisy_scenes(
@@ -262,28 +268,28 @@ def detecting(share: float, seconds: float) -> dict[str, Any]:
     }
 
 
-def denoising(share: float, sizes: dict[str, int], loss: dict[str, Any]) -> dict[str, Any]:
+def denoising(share: float, sizes: dict[str, int]) -> dict[str, Any]:
     """The phase that trains the denoiser."""
     return {
         "task": "noise",
         "share": share,
-        "backend": "jax",
         "log_every": 50,
         "checkpoint_every": 250,
-        "model": sizes | {"highest_pitch": 1200.0, "regain_db": 12.0, "follows_talker": True},
-        "data": {"noisy": noisy_scenes(0.5), "live": {"tracked": 0.5}, "reuse": 4, "pool": 12},
+        "model": sizes | {"highest_pitch": 1200.0, "regain_db": 20.0, "follows_talker": True},
+        "data": {"noisy": noisy_scenes(0.6), "live": {"tracked": 0.5}, "reuse": 4, "pool": 12},
         "curriculum": _one_stage(6.4, 16),
         "loss": {
             "name": "denoising",
             "suppressed_weight": 0.1,
-            # Lost voice costs more than noise that is left.
-            "noise_weight": 0.75,
+            "window": 512,
+            "floor": 5e-06,
+            "loudness_weight": 3.0,
+            "noise_weight": 1.0,
             # With no voice to hide it, leftover echo is what is heard.
-            "lone_noise_weight": 1.5,
+            "lone_noise_weight": 2.5,
             "scene_power": 0.5,
-            "voice_weight": 0.02,
-        }
-        | loss,
+            "voice_weight": 0.04,
+        },
         "optimizer": {
             "learning_rate": 0.005,
             "warmup_steps": 20,
@@ -320,7 +326,7 @@ def isolating(share: float, denoiser: dict[str, Any]) -> dict[str, Any]:
         "share": share,
         "data": denoiser["data"] | {"noisy": noisy, "reuse": 4, "pool": 10},
         "curriculum": _one_stage(16.0, 8),
-        "loss": denoiser["loss"] | {"noise_weight": 1.0, "voice_weight": 0.05},
+        "loss": denoiser["loss"] | {"voice_weight": 0.1},
         "optimizer": denoiser["optimizer"] | {"updates_per_step": 10, "learning_rate": 0.004},
         "validation": {"every": 250, "scenes": 24, "seconds": 16.0},
     }

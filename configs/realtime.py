@@ -14,7 +14,7 @@ from nkf_jax.training.recipes import base, default
 def get_config() -> ConfigDict:
     first = default.get_config()
     sizes = {"bands": 48, "group": 3, "hidden": 24, "spectrum_hidden": 64}
-    denoiser = base.denoising(0.2, sizes, {"floor": 3e-06})
+    denoiser = base.denoising(0.2, sizes)
     denoiser["optimizer"]["updates_per_step"] = 8
     return base.training(
         steps=9000,
@@ -42,6 +42,7 @@ def get_config() -> ConfigDict:
         phases=first.phases,
         phase={
             "settle": base.settling(0.2, seconds=10.8, bins=48, learning_rate=0.0008),
+            "tune": base.tuning(),
             "voice": base.detecting(0.35, seconds=0.02),
             "noise": denoiser,
             "isolate": base.isolating(0.08, denoiser),

@@ -1,9 +1,10 @@
 """The denoiser. From the canceller's output S, and its filter's output F, in each frame:
 
-    X = S clip(|F| / |S|, 1, regain)        some of what the suppressor took is given back
-    b, c, t = network(band features)        a bias, weights and a timing, each over a few bins
-    g = sigmoid(b + c · bin features)       the gain of a bin
-    Y[k] = g (X[k] + t X[k-1] + t* X[k+1])
+    a, b, c, t = network(band features)     each over a few bins
+    z = b + c · bin features                the odds that a bin is voice
+    r = clip(|F| / |S|, 1, regain)          what the suppressor took,
+    X = S (1 + sigmoid(z + a) (r - 1))      of which a voice is given some back
+    Y[k] = sigmoid(z) (X[k] + t X[k-1] + t* X[k+1])
     out = least S + (1 - least) Y
 
 Mixing in the neighbours is a gain that varies within the frame, which can cut out a click.
@@ -32,6 +33,8 @@ from nkf_jax.filters.protocol import Filter, Params
 from nkf_jax.networks.denoiser import DenoiserNetwork, Memory
 from nkf_jax.networks.layers import run, sigmoid, tanh
 
+_RELUCTANCE = 4.0
+"""An untrained network gives back next to nothing."""
 _GUIDE_HERTZ = 5000
 """The treble takes the mean gain from here up to 8 kHz."""
 
@@ -45,7 +48,8 @@ class State(NamedTuple):
 
 class Noisy(NamedTuple):
     sound: Planes
-    regain: Float[Array, " bins"]
+    taken: Float[Array, "2 bins"] | None
+    """r, and how far the echo that was removed is over S."""
     spectrum: Spectrum
     least_gain: Float[Array, ""]
 
@@ -99,7 +103,8 @@ def make_denoiser(
     if not (100 <= highest_pitch <= 2000 and 0 <= regain_db <= 60):
         raise InputError("highest_pitch must be from 100 to 2000, and regain_db from 0 to 60")
     fine, coarse = mel_bands(bins, bands), mel_bands(bins, bands, group)
-    network = DenoiserNetwork(group + history.PER_BIN + bool(regain_db) + 2, follows_talker)
+    weights = history.PER_BIN + 2 * bool(regain_db)
+    network = DenoiserNetwork(group + weights + bool(regain_db) + 2, follows_talker)
     pace = layout.hop_seconds / PACE_SECONDS
     by_band = np.arange(bands).reshape(group, -1).T.ravel()
     guide = np.s_[int(bins * _GUIDE_HERTZ / TOP) :]
@@ -120,8 +125,9 @@ def make_denoiser(
     def hear(mic: Planes, filtered: Planes, sound: Planes, least_gain: Array) -> Noisy:
         mic, filtered, x = (under_8_khz(z, bins) for z in (mic, filtered, sound))
         regain = root(jnp.clip(ratio(filtered.power(), x.power()), 1, 10 ** (regain_db / 10)))
-        spectrum = measure(fine, mic, x.scale(regain) if regain_db else x, highest_pitch)
-        return Noisy(sound, regain, spectrum, least_gain)
+        removed = log(1 + ratio((mic - x).power(), x.power()))
+        taken = jnp.stack([regain, removed]) if regain_db else None
+        return Noisy(sound, taken, measure(fine, mic, x, highest_pitch), least_gain)
 
     def with_treble(x: Planes, y: Planes) -> Planes:
         if len(x.re) <= bins:
@@ -134,10 +140,11 @@ def make_denoiser(
         s, least, now = under_8_khz(noisy.sound, bins), noisy.least_gain, noisy.spectrum.bands
         in_bands, per_band = history.band_features(old.bands, now, pace)
         in_bins, per_bin = history.bin_features(old.bins, noisy.spectrum, pace)
-        if regain_db:
-            share = ratio(fine.pool(s.power()[None]), now.energy[None])
-            per_band = jnp.vstack([per_band, 2 * log(share + 1e-3)])
-            per_bin = jnp.vstack([per_bin, 1 / noisy.regain - 1])
+        if noisy.taken is not None:
+            regain, removed = noisy.taken
+            whole = ratio(fine.pool((s.power() * regain**2)[None]), now.energy[None])
+            per_band = jnp.vstack([per_band, 2 * log(whole + 1e-3)])
+            per_bin = jnp.vstack([per_bin, 1 / regain - 1, 0.5 * removed])
         if old.talker:
             per_band = jnp.vstack([per_band, history.against_talker(old.talker, now.energy)])
 
@@ -145,9 +152,10 @@ def make_denoiser(
         memory, told, voice = run(network, params, old.memory, inputs)
         bias = fine.to_bins(4 * told[:group].ravel()[by_band][None])[0]
         spread = coarse.to_bins(jnp.concatenate([4 * told[group:-2], 0.5 * tanh(told[-2:])]))
-        gain = sigmoid(bias + jnp.sum(spread[:-2] * per_bin, axis=0))
-        x = s.scale(noisy.regain) if regain_db else s
-        y = _retimed(x, Planes(spread[-2], spread[-1])).scale(gain)
+        odds, x = bias + jnp.sum(spread[:weights] * per_bin, axis=0), s
+        if noisy.taken is not None:
+            x = s.scale(1 + sigmoid(odds + spread[weights] - _RELUCTANCE) * (regain - 1))
+        y = _retimed(x, Planes(spread[-2], spread[-1])).scale(sigmoid(odds))
         out = with_treble(noisy.sound, s.scale(least) + y.scale(1 - least))
 
         talker = old.talker and history.follow_talker(old.talker, now.energy, sigmoid(voice), pace)

@@ -4,6 +4,8 @@ Periodic Hann window, unscaled forward FFT, weighted overlap-add. Each hop of in
 one frame, and the output lags the input by `window - hop` samples.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -60,3 +62,13 @@ def stft(signal: Float[Array, "*rows samples"], window: int, hop: int) -> Planes
     hops = whole.reshape(*rows, -1, hop)
     shifted = [hops[..., i : i + frames, :] for i in range(window // hop)]
     return windowed_spectrum(jnp.concatenate(shifted, axis=-1))
+
+
+def overlap_add(spectra: Planes, window: int, hop: int) -> Float[Array, "*rows samples"]:
+    """The hops that all of their frames cover, from spectra shaped (*rows, frames, bins)."""
+    *rows, frames, _ = spectra.re.shape
+    taper, count = hann(window).reshape(-1, hop), window // hop
+    parts = irfft(spectra, window).reshape(*rows, frames, count, hop)
+    parts *= np.broadcast_to(taper / np.sum(taper**2, axis=0), parts.shape)
+    shifted = (parts[..., count - 1 - i : frames - i, i, :] for i in range(count))
+    return functools.reduce(jnp.add, shifted).reshape(*rows, -1)

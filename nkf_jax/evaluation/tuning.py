@@ -1,7 +1,7 @@
 """Tunes the classical filters on validation scenes, one setting at a time."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,28 +15,9 @@ from nkf_jax.evaluation.metrics import mean_erle
 from nkf_jax.evaluation.testsets import SUBSETS, Clip, protocol_clip
 from nkf_jax.files import markup
 from nkf_jax.files.storage import make_folder, write_text
+from nkf_jax.training.choosing import Settings, coordinate_search
 from nkf_jax.weights.archive import Model
 from nkf_jax.weights.find import CLASSICAL
-
-Settings = dict[str, Any]
-
-
-def coordinate_search(
-    grid: Mapping[str, Sequence[Any]], objective: Callable[[Settings], float]
-) -> Settings:
-    """Climbs from the middle of the grid until no neighbouring value of any setting is better."""
-
-    def settings(point: tuple[int, ...]) -> Settings:
-        return {name: grid[name][index] for name, index in zip(grid, point, strict=True)}
-
-    value = functools.cache(lambda point: objective(settings(point)))
-    best, previous = tuple(len(values) // 2 for values in grid.values()), None
-    while best != previous:
-        previous = best
-        for axis, values in enumerate(grid.values()):
-            indices = [i for i in (best[axis] - 1, best[axis] + 1) if 0 <= i < len(values)]
-            best = max([best, *((*best[:axis], i, *best[axis + 1 :]) for i in indices)], key=value)
-    return settings(best)
 
 
 def _objective(

@@ -20,7 +20,7 @@ from nkf_jax.filters.registry import with_settings
 from nkf_jax.networks.layers import sigmoid
 from nkf_jax.pipeline.frame import Cleaned
 from nkf_jax.runtime.controls import Meters
-from nkf_jax.runtime.part_names import DETECTOR
+from nkf_jax.runtime.part_names import DETECTOR, ISOLATOR
 
 _SPEECH_HERTZ = 200, 4000
 _REMOVED_SECONDS = 0.5
@@ -77,8 +77,8 @@ def _make_listener(config: ModelConfig, layout: Layout) -> Filter[Listening, Hea
 
 
 def make_meters(config: ModelConfig, layout: Layout) -> Filter[tuple, Heard, Meters]:
-    """A denoiser that follows the talker judges a voice in place of the detector."""
-    follows = any(x.get("follows_talker") for x in config.values() if isinstance(x, Mapping))
+    """An isolator that follows the talker judges a voice in place of the detector."""
+    follows = config.get(ISOLATOR, {}).get("follows_talker")
     listener = _make_listener(config, layout) if DETECTOR in config and not follows else None
     speech = slice(*np.searchsorted(layout.frequencies, _SPEECH_HERTZ).tolist())
     memory = max(1 - layout.hop_seconds / _REMOVED_SECONDS, 0.0)

@@ -69,6 +69,10 @@ def check_config(config: ConfigDict) -> None:
             "and 0 for data.live.share and curriculum.headset_share"
         )
     least = max(config.model.get("window", hop), hop * config.optimizer.updates_per_step)
+    if own := config.loss.get("window", 0):
+        if own < 128 or own % 2:
+            raise InputError(f"loss.window must be 0, or even and 128 or more, not {own}")
+        least = (config.model.get("window", hop) + own) * config.optimizer.updates_per_step
     if min(curriculum.seconds) * SCENE_RATE < least:
         raise InputError(
             f"curriculum.seconds: {min(curriculum.seconds)} is too short for the frames"

@@ -17,7 +17,7 @@ from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batches
 from nkf_jax.training.devices import announce_devices, chosen_backend
 from nkf_jax.training.parents import Parents
-from nkf_jax.training.phases import parents_in, phase_config, prepared
+from nkf_jax.training.phases import candidates, parents_in, phase_config, prepared
 from nkf_jax.training.schema import PART_BY_TASK
 from nkf_jax.training.step import init_state
 from nkf_jax.training.tasks.task import Task, stages
@@ -58,6 +58,8 @@ def dry_run(config: ConfigDict, trials: int = 1) -> None:
     announce_devices()
     canceller: Model | None = None
     for name, phase in phases.items():
+        if name in config.phases and candidates(config, name):
+            continue
         part = PART_BY_TASK[phase.task]
         parents = Parents(phase, Path(), False, parents_in(canceller, part) if canceller else {})
         model, memory, step, whole = _cost(

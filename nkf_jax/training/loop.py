@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data import manifest
 from nkf_jax.data.sampler import Sampler, make_samplers
-from nkf_jax.data.scenes import SceneSource
+from nkf_jax.data.scenes import Scene, SceneSource
 from nkf_jax.data.sources import SCENE_RATE
 from nkf_jax.errors import BuildError, InputError
 from nkf_jax.filters.lookup import takes
@@ -54,6 +54,12 @@ def samplers_for(config: ConfigDict, scenes: OwnScenes) -> tuple[Sampler, Sample
     if wanted.ref_channels > 1 and scenes[0] and not scenes[1]:
         raise InputError("validation_scenes: give those too, since the scenes have more channels")
     return make_samplers(config.data, scenes, (wanted.ref_channels - mics + 1, mics))
+
+
+def validation_scenes(config: ConfigDict, held_out: Sampler) -> list[Scene]:
+    """The same for every seed, so that runs can be compared."""
+    samples = round(config.validation.seconds * SCENE_RATE)
+    return [held_out((VALIDATION, n), samples) for n in range(config.validation.scenes)]
 
 
 def run(trial: Trial, scenes: OwnScenes, given: Mapping[str, Model]) -> Model:
@@ -98,9 +104,7 @@ def _train(
         return parents.params("init_from", task.part, params, config.init_strict)
 
     training, held_out = samplers_for(config, scenes)
-    # The same for every seed, so that runs can be compared.
-    count, samples = config.validation.scenes, round(config.validation.seconds * SCENE_RATE)
-    validator = task.validator([held_out((VALIDATION, n), samples) for n in range(count)])
+    validator = task.validator(validation_scenes(config, held_out))
     batches = Batches(task, training, jax.process_index(), jax.process_count())
     corpora, mesh = _corpora(config, scenes), meshes.data_mesh(*config.curriculum.scenes)
     if len(trials) == 1 and mesh.size < jax.device_count():

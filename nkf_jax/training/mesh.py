@@ -63,7 +63,5 @@ def compile_step(task: Task, mesh: Mesh) -> jax.stages.Wrapped:
     return jax.jit(
         functools.partial(train_step, task, mesh=mesh),
         out_shardings=NamedSharding(mesh, PartitionSpec()),
-        compiler_options=compiler_options(
-            task.config.quick_compile, large_products=task.large_products
-        ),
+        compiler_options=compiler_options(task.config.quick_compile),
     )

@@ -4,6 +4,7 @@
 """
 
 import hashlib
+import json
 import sys
 from typing import Any
 
@@ -14,7 +15,7 @@ from ml_collections import ConfigDict
 from nkf_jax.errors import InputError
 from nkf_jax.files.places import Place
 from nkf_jax.runtime.part_names import DENOISER, ISOLATOR, PARTS
-from nkf_jax.training import loop
+from nkf_jax.training import choosing, loop
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.checks import check_config
 from nkf_jax.training.devices import announce_devices
@@ -36,11 +37,17 @@ _NOT_INHERITED = (
 )
 
 
+def candidates(config: ConfigDict, name: str) -> choosing.Grid:
+    """A phase that has them trains nothing, and chooses among them."""
+    return config.phase[name].to_dict().get("candidates", {})
+
+
 def phase_config(config: ConfigDict, name: str) -> ConfigDict:
     """It has each of the recipe's keys that its task knows, and `share` times its steps."""
     if name not in config.phase or not name.isidentifier():
         raise InputError(f"phases: there is no phase {name!r} among {', '.join(config.phase)}")
     changes, first = (flatten_dict(x.to_dict(), sep=".") for x in (config.phase[name], config))
+    changes = {key: x for key, x in changes.items() if not key.startswith("candidates.")}
     task, steps = changes.get("task", "echo"), round(changes.pop("share", 1) * config.steps)
     shared = ("model.", "after_training.", "loss.") if task == "echo" else ()
     known = {*keys_of(task), "model.window", "model.hop"} - {*_NOT_INHERITED}
@@ -51,6 +58,8 @@ def phase_config(config: ConfigDict, name: str) -> ConfigDict:
         settings["model.bins"] = config.model.get("window", 0) // 2
     try:
         check_config(result := completed(unflatten_dict(settings | changes, sep=".")))
+        if grid := candidates(config, name):
+            choosing.check_candidates(result.model.to_dict(), grid)
     except InputError as error:
         raise InputError(f"phase.{name}: {error}") from error
     return result
@@ -66,16 +75,20 @@ def parents_in(model: Model, part: str) -> dict[str, Model]:
     return {"data.canceller": canceller} | (start if source in model.config else {})
 
 
-def _folder(name: str, given: dict[str, Model]) -> str:
+def _folder(name: str, given: dict[str, Model], grid: choosing.Grid) -> str:
     """Named for what it starts from, so that it begins again if an earlier phase has gone on."""
+    settings = json.dumps([grid, *(model.config for model in given.values())], sort_keys=True)
     arrays = jax.tree.leaves([model.params for model in given.values()])
-    return f"{name}-{hashlib.sha256(b''.join(x.tobytes() for x in arrays)).hexdigest()[:8]}"
+    data = settings.encode() + b"".join(x.tobytes() for x in arrays)
+    return f"{name}-{hashlib.sha256(data).hexdigest()[:8]}"
 
 
 def _after(model: Model, part: str, made: Model, name: str, folder: str) -> Model:
     """The provenance stays the first phase's, and gains an entry."""
     own = part_of(made, part)
-    entry = {key: own.provenance.get(key) for key in ("step", "validation_loss")}
+    entry = {
+        key: x for key, x in own.provenance.items() if key in ("step", "validation_loss", "chosen")
+    }
     done = model.provenance.get("phases", {}) | {name: entry | {"folder": folder}}
     model = model._replace(provenance=model.provenance | {"phases": done})
     if part:
@@ -124,8 +137,13 @@ def train(
     for name, phase in later.items():
         print(f"phase {name}", file=sys.stderr)
         given = parents_in(model, part := PART_BY_TASK[phase.task])
-        folder = _folder(name, given)
-        made = loop.run(Trial(phase, workdir / "phases" / folder), (None, None), given)
+        place = (
+            workdir / "phases" / (folder := _folder(name, given, grid := candidates(config, name)))
+        )
+        if grid:
+            made = choosing.choose(phase, place, given["init_from"], grid)
+        else:
+            made = loop.run(Trial(phase, place), (None, None), given)
         model = _after(model, part, made, name, folder)
         if jax.process_index() == 0:
             # A run that only passes through a finished phase must not drop the later ones.

@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.c.training_ffi import SCANS
 from nkf_jax.errors import InputError
 from nkf_jax.filters.protocol import Filter, Params, State, choose
 from nkf_jax.training.averaging import Average, averaging
@@ -126,16 +125,13 @@ def train_step(
     filter_, count = lesson.filter, config.optimizer.updates_per_step
     if config.backend == "jax":
         # Computing a frame again costs less than storing every value within it.
-        kept = jax.checkpoint_policies.dots_saveable if task.large_products else None
-        filter_ = filter_._replace(
-            step=jax.checkpoint(filter_.step, prevent_cse=False, policy=kept)
-        )
+        filter_ = filter_._replace(step=jax.checkpoint(filter_.step, prevent_cse=False))
     if limit := config.optimizer.state_gradient_limit:
         # The loss is a mean, so each bin's gradient shrinks with their number.
         filter_ = limit_backward(filter_, limit / lesson.width)
 
     def loss_of(params: Params, inner: Any, inputs: Any, wanted: Any) -> tuple[Array, Any]:
-        inner, outputs = SCANS[config.backend](filter_, params, inner, inputs)
+        inner, outputs = task.scan(filter_, params, inner, inputs)
         return task.loss(outputs, wanted, batch.loss_power), inner
 
     def learn(carry: tuple[TrainState, Any], piece: Any) -> tuple[Any, StepMetrics]:

@@ -16,8 +16,8 @@ from nkf_jax.evaluation.intervals import pooled
 from nkf_jax.evaluation.recordings import folder_sets
 from nkf_jax.evaluation.scoring import evaluate
 from nkf_jax.evaluation.testsets import Clip
-from nkf_jax.evaluation.tuning import coordinate_search
 from nkf_jax.files import markup
+from nkf_jax.training.choosing import coordinate_search
 from tests.helpers import DATA, hiss, in_room, marked, needs, needs_data, ratio, scene
 
 REF, ECHO, NEAR, *_ = scene(4)

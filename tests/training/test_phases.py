@@ -16,7 +16,8 @@ from tests.helpers import curve, kill_when, scene
 def tiny():
     """All phases, behind the smoke config's model."""
     sizes = {"bands": 16, "group": 4, "hidden": 4, "spectrum_hidden": 4}
-    denoiser = base.denoising(0.5, sizes, {"floor": 1e-5, "compression": 0.3})
+    denoiser = base.denoising(0.5, sizes)
+    denoiser["loss"]["compression"] = 0.3
     phase = {
         "settle": {"share": 0.5, "optimizer": {"learning_rate": 1e-3}},
         "voice": base.detecting(0.5, 0.032),
@@ -28,6 +29,7 @@ def tiny():
         small = {
             "curriculum.seconds": (0.64,), "curriculum.scenes": (2,), "data.pool": 1,
             "validation.scenes": 1, "validation.seconds": 0.64, "optimizer.warmup_steps": 0,
+            "optimizer.updates_per_step": 2,
             "data.device": base.call_scenes()["device"], "data.live.tracked": 0.0,
         }  # fmt: skip
         changes |= {f"phase.{name}.{key}": x for key, x in small.items()}

@@ -3,19 +3,19 @@
 import ctypes
 import functools
 import hashlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from nkf_jax.backends.c.compile import compile_step
 from nkf_jax.backends.c.compiler import load_library, whole_source
 from nkf_jax.backends.c.constants import Tables, c_array
 from nkf_jax.backends.simplify.complex_numbers import real_only
-from nkf_jax.backends.tracing import as_in_jax, shapes, walk
+from nkf_jax.backends.tracing import as_in_jax, result_shape, shapes, walk
 from nkf_jax.filters.adapters import joined, split
 from nkf_jax.filters.protocol import Filter, In, Out, Params, State, scan
 
@@ -76,6 +76,33 @@ def _for_all(gradients: Any, values: Any) -> Any:
     return jax.tree.map(filled, values, gradients)
 
 
+class _Outer(NamedTuple):
+    """A product of a column and a row, which has not been carried out."""
+
+    column: jax.Array
+    row: jax.Array
+
+
+def _is_outer(x: Any) -> bool:
+    return isinstance(x, _Outer)
+
+
+def _multiplied(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.outer(*x) if _is_outer(x) else x, tree, is_leaf=_is_outer)
+
+
+def _with_outers_apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    def rule(equation: JaxprEqn, given: list[Any]) -> Sequence[Any]:
+        operands, is_product = _multiplied(given), equation.primitive.name == "dot_general"
+        if is_product and [x.ndim for x in operands] == [1, 1] and len(result_shape(equation)) == 2:
+            return [_Outer(*operands)]
+        return as_in_jax(equation, operands)
+
+    jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    flat = walk(jaxpr, jax.tree.leaves(arguments), rule)
+    return jax.tree.unflatten(jax.tree.structure(results), flat)
+
+
 def _differentiable(step: Step) -> Callable[..., tuple[Any, Any]]:
     """The gradient is a second scan, back through the stored states. Only the weights get one."""
 
@@ -87,17 +114,24 @@ def _differentiable(step: Step) -> Callable[..., tuple[Any, Any]]:
         state, outputs, states = _scan(step, (params, others), state, frames, keep=True)
         return (state, outputs), (params, others, states, frames)
 
-    def step_back(fixed: Any, gradients: Any, inputs: Any) -> tuple[Any, None]:
-        (params, others), (total, later), (state, frame, of_output) = fixed, gradients, inputs
+    def pulled_back(params: Any, others: Any, later: Any, inputs: Any) -> tuple[Any, Any]:
+        state, frame, of_output = inputs
         results, pull_back = jax.vjp(lambda p, s: step((p, others), s, frame), params, state)
-        of_params, earlier = pull_back(_for_all((later, of_output), results))
-        return (jax.tree.map(jnp.add, total, of_params), _of_floats(earlier)), None
+        return _of_floats(pull_back(_for_all((later, of_output), results)))
+
+    def step_back(fixed: Any, gradients: Any, inputs: Any) -> tuple[Any, Any]:
+        """Outer products are summed afterwards: frame by frame, they would flood the cache."""
+        of_params, earlier = _with_outers_apart(pulled_back, *fixed, gradients[1], inputs)
+        total = jax.tree.map(lambda x, y: x if _is_outer(y) else x + y, gradients[0], of_params)
+        outers = jax.tree.map(lambda _, y: y if _is_outer(y) else None, total, of_params)
+        return (total, _multiplied(earlier)), outers
 
     def backwards(stored: Any, gradients: Any) -> tuple[Any, ...]:
         (params, others, states, frames), gradients = stored, _of_floats(gradients)
         first = jax.tree.map(jnp.zeros_like, params), gradients[0]
         inputs = states, frames, gradients[1]
-        total = _scan(step_back, (params, others), first, inputs, reverse=True)[0][0]
+        (total, _), outers, _ = _scan(step_back, (params, others), first, inputs, reverse=True)
+        total = jax.tree.map(lambda x, y: x if y is None else y.column.T @ y.row, total, outers)
         return total, None, None, None
 
     run.defvjp(forwards, backwards)

@@ -14,18 +14,14 @@ _LOOPING = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-_LARGE_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _FAST_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
-def compiler_options(
-    quick: bool = False, looping: bool = False, large_products: bool = False
-) -> dict[str, Any]:
+def compiler_options(quick: bool = False, looping: bool = False) -> dict[str, Any]:
     """`quick` compiles five times as fast, into code that runs at under half the speed.
 
     `looping` is for a loop over the hops of one scene.
     """
     if jax.default_backend() != "cpu":
         return {}
-    options = _FAST_CODE | (_FAST_COMPILE if quick else {}) | (_LOOPING if looping else {})
-    return options | (_LARGE_PRODUCTS if large_products else {})
+    return _FAST_CODE | (_FAST_COMPILE if quick else {}) | (_LOOPING if looping else {})

@@ -42,12 +42,8 @@ def voice_error(
     return jnp.mean(optax.sigmoid_binary_cross_entropy(odds, talking.astype(odds.dtype)))
 
 
-def side_by_side(step: Filter, inputs: Any, wanted: Any, width: int) -> Lesson:
-    """Moves the scenes from the first axis to the last."""
-    scenes = len(jax.tree.leaves(inputs)[0])
-    each = Filter(lambda: for_each(step.init(), scenes), in_lanes(step.step))
-    inputs, wanted = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (inputs, wanted))
-    return Lesson(each, inputs, wanted, scenes * width)
+def _moved(tree: Any, axis: int, to: int) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, axis, to), tree)
 
 
 class BehindTask(Task):
@@ -81,6 +77,25 @@ class BehindTask(Task):
 
     def cancelled(self, scene: Scene, cues: Cues) -> Cancelled:
         return self._cancel(bool(scene.ref.any()), scene.ref, scene.mic, cues)
+
+    def side_by_side(self, step: Filter, batch: tuple, width: int) -> Lesson:
+        """Inputs and outputs are shaped (frames, scenes, ...). A state has the scenes last."""
+        scenes = len(jax.tree.leaves(batch)[0])
+
+        def all_at_once(params: Params, state: Any, frame: Any) -> tuple[Any, Any]:
+            state, out = in_lanes(step.step)(params, state, _moved(frame, 0, -1))
+            return state, _moved(out, -1, 0)
+
+        each = step.step if self.config.backend == "native" else all_at_once
+        filter_ = Filter(lambda: for_each(step.init(), scenes), each)
+        return Lesson(filter_, *_moved(batch, 0, 1), scenes * width)
+
+    def scan(self, filter_: Filter, params: Params, state: Any, inputs: Any) -> tuple[Any, Any]:
+        """The C takes one scene at a time, since its code would grow with their number."""
+        one = functools.partial(super().scan, filter_, params)
+        return (jax.vmap(one, (-1, 1), (-1, 1)) if self.config.backend == "native" else one)(
+            state, inputs
+        )
 
     def held_out(self, scenes: list[Scene]) -> tuple[Callable[..., tuple], tuple]:
         """The function gives the loss, and what the exported model makes of each in a stream."""

@@ -14,11 +14,11 @@ from nkf_jax.data.scenes import Scene
 from nkf_jax.denoiser.masks import Denoised, Noisy, make_denoiser
 from nkf_jax.dsp.erle import erle
 from nkf_jax.dsp.planes import Planes
-from nkf_jax.dsp.stft import stft
+from nkf_jax.dsp.stft import overlap_add, stft
 from nkf_jax.filters.protocol import Filter, Params
 from nkf_jax.filters.registry import with_settings
 from nkf_jax.training import losses
-from nkf_jax.training.tasks.behind import BehindTask, Cancelled, side_by_side, voice_error
+from nkf_jax.training.tasks.behind import BehindTask, Cancelled, voice_error
 from nkf_jax.training.tasks.task import Lesson, Validator
 
 _LEAST_ERROR = 3e-4
@@ -26,26 +26,27 @@ _LEAST_ERROR = 3e-4
 
 
 class Wanted(NamedTuple):
-    voice: Planes
+    voice: Any
+    """Its spectra, or with `loss.window` the first hop of each frame."""
     talking: Bool[Array, "frames *scenes"]
 
 
 class NoiseTask(BehindTask):
-    large_products = True
-
     def _denoiser(self) -> tuple[Filter, Callable[..., Noisy]]:
         layout = self.for_training(self.layout)
         return with_settings(self.part, make_denoiser, layout, **self.settings)
 
     @functools.cached_property
-    def _heard(self) -> Callable[[Cancelled, Any], tuple[Noisy, Planes]]:
-        hear, layout = jax.vmap(self._denoiser()[1]), self.layout
-        return jax.jit(
-            lambda x, voice: (
-                hear(*x, jnp.zeros(len(x.mic.re))),
-                stft(voice, layout.window, layout.hop),
-            )
-        )
+    def _heard(self) -> Callable[[Cancelled, Any], tuple[Noisy, Any]]:
+        hear, (window, hop) = jax.vmap(self._denoiser()[1]), (self.layout.window, self.layout.hop)
+
+        def heard(x: Cancelled, voice: Array) -> tuple[Noisy, Any]:
+            noisy = hear(*x, jnp.zeros(frames := len(x.mic.re)))
+            if not self.config.loss.window:
+                return noisy, stft(voice, window, hop)
+            return noisy, jnp.pad(voice, (window - hop, 0))[: frames * hop].reshape(frames, hop)
+
+        return jax.jit(heard)
 
     def init_params(self, key: Array) -> Params:
         return self._denoiser()[0].init_params(key)
@@ -57,23 +58,43 @@ class NoiseTask(BehindTask):
         return noisy, Wanted._make([wanted, talking])
 
     def floats_per_sample(self, channels: int) -> int:
-        return 9 * self.layout.bins // self.layout.hop
+        return 10 * self.layout.bins // self.layout.hop
 
     def lesson(self, batch: tuple[Noisy, Wanted], mesh: Mesh | None = None) -> Lesson:
-        return side_by_side(self._denoiser()[0], *batch, self.layout.bins)
+        return self.side_by_side(self._denoiser()[0], batch, self.layout.bins)
+
+    def _as_played(self, sound: Planes, wanted: Wanted) -> tuple[Planes, Wanted]:
+        """Overlapping frames add up to one sound, which is judged in frames of `loss.window`."""
+        (window, hop), own = (self.layout.window, self.layout.hop), self.config.loss.window
+        out = overlap_add(sound.map(lambda x: x.swapaxes(0, 1)), window, hop)
+        voice = jnp.swapaxes(wanted.voice[window // hop - 1 :], 0, 1).reshape(out.shape)
+        sound, voice = (
+            stft(x, own, own // 2).map(lambda y: y.swapaxes(0, 1)) for x in (out, voice)
+        )
+        nearest = (own // 2 * np.arange(len(sound.re)) + window // 2) // hop - 1
+        return sound, Wanted(voice, wanted.talking[nearest])
 
     def loss(self, outputs: Denoised, wanted: Wanted, power: Float[Array, ""]) -> Float[Array, ""]:
-        config, out, voice = self.config.loss, outputs.sound, wanted.voice
-        talking = wanted.talking[:, None]
+        config = self.config.loss
+        judged = (
+            self._as_played(outputs.sound, wanted) if config.window else (outputs.sound, wanted)
+        )
+        out, (voice, talking) = judged
         if config.name != "denoising":
+            each_bin = jnp.broadcast_to(talking[..., None], out.re.shape)
+            out, voice, talking = jax.tree.map(
+                lambda x: x.reshape(len(x), -1), (out, voice, each_bin)
+            )
             return losses.own_loss(out, voice, config, talking=talking, power=power)
-        noise_weight = jnp.where(talking, config.noise_weight, config.lone_noise_weight)
+        noise_weight = jnp.where(talking[..., None], config.noise_weight, config.lone_noise_weight)
         each = losses.compressed_error(
-            out, voice, noise_weight, config.compression, config.floor, (0, 1)
+            out, voice, noise_weight, config.compression, config.floor, (0, 2)
         )
         each += config.suppressed_weight * losses.segment_error(
-            out, voice, power, config.segment_frames, config.floor, (0, 1)
+            out, voice, power, config.segment_frames, config.floor, (0, 2)
         )
+        if "loudness_weight" in config:
+            each += config.loudness_weight * losses.loudness_error(out, voice, config.floor, 0)
         # Under a power below 1, harm to a clean voice weighs as much as noise left in a loud room.
         loss = jnp.mean(
             (each + _LEAST_ERROR) ** config.scene_power - _LEAST_ERROR**config.scene_power

@@ -75,9 +75,6 @@ class Lesson(NamedTuple):
 class Task(abc.ABC):
     """Pure, and small enough to be sent to the processes that make examples."""
 
-    large_products = False
-    """Whether a frame's time goes into matrix products, which are then worth storing."""
-
     def __init__(self, config: ConfigDict) -> None:
         self.config, self.part = config, PART_BY_TASK[config.task]
 
@@ -132,8 +129,10 @@ class Task(abc.ABC):
         return lesson.filter.init()
 
     def outputs(self, params: Params, lesson: Lesson) -> Any:
-        filter_ = lesson.filter
-        return SCANS[self.config.backend](filter_, params, filter_.init(), lesson.inputs)[1]
+        return self.scan(lesson.filter, params, lesson.filter.init(), lesson.inputs)[1]
+
+    def scan(self, filter_: Filter, params: Params, state: Any, inputs: Any) -> tuple[Any, Any]:
+        return SCANS[self.config.backend](filter_, params, state, inputs)
 
     def for_training(self, layout: Layout) -> Layout:
         detach = jax.lax.stop_gradient if self.config.optimizer.stop_gradients else layout.detach

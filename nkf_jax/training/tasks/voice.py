@@ -14,7 +14,7 @@ from nkf_jax.denoiser.spectrum import InBands
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.filters.protocol import Params
 from nkf_jax.filters.registry import with_settings
-from nkf_jax.training.tasks.behind import BehindTask, side_by_side, voice_error
+from nkf_jax.training.tasks.behind import BehindTask, voice_error
 from nkf_jax.training.tasks.task import CHOICE, Lesson, Validator
 
 _UNSUPPRESSED = 0.2
@@ -46,7 +46,7 @@ class VoiceTask(BehindTask):
         return 1
 
     def lesson(self, batch: tuple[InBands, Array], mesh: Mesh | None = None) -> Lesson:
-        return side_by_side(self._detector.judge, *batch, 1)
+        return self.side_by_side(self._detector.judge, batch, 1)
 
     def loss(self, outputs: Array, wanted: Array, power: Float[Array, ""]) -> Float[Array, ""]:
         return voice_error(outputs, wanted)
