@@ -13,7 +13,7 @@ import nkf_jax
 from nkf_jax.training.recipes import default, meta_af, paper, realtime
 
 _UNTRAINED = {"masking_threshold": 0.0, "lenience": 0.0, "contrast_db": 0.0}
-"""Rules of the earlier generations, which a network would learn to undo."""
+"""Rules that a network would learn to undo."""
 
 
 def get_config(model: str = "default") -> ConfigDict:

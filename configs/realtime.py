@@ -43,7 +43,7 @@ def get_config() -> ConfigDict:
         phase={
             "settle": base.settling(0.2, seconds=10.8, bins=48, learning_rate=0.0008),
             "tune": base.tuning(),
-            "voice": base.detecting(0.35, seconds=0.02),
+            "voice": base.detecting(0.25, seconds=0.02),
             "noise": denoiser,
             "isolate": base.isolating(0.08, denoiser),
         },

@@ -19,6 +19,13 @@ def test_stft_matches_scipy():
     np.testing.assert_allclose(ours, reference.stft(signal).T[:16], atol=1e-3)
 
 
+def test_overlap_add_matches_scipy_on_spectra_that_no_signal_has():
+    spectra = complex_normal(np.random.default_rng(0), 2, 12, 33)
+    reference = scipy.signal.ShortTimeFFT.from_window("hann", 1, 64, 48, phase_shift=None)
+    ours = stft.overlap_add(Planes.of(jnp.asarray(spectra)), 64, 16)
+    np.testing.assert_allclose(ours, reference.istft(spectra.swapaxes(1, 2))[:, :144], atol=1e-5)
+
+
 @settings(max_examples=6)
 @given(st.sampled_from([3, 4, 8]), st.integers(40, 120))
 def test_blockwise_transform_gives_the_signal_back(shifts, length):

@@ -6,6 +6,8 @@ import pytest
 
 import nkf_jax
 from configs import base
+from nkf_jax.files.workdirs import read_json
+from nkf_jax.training import choosing
 from nkf_jax.training.phases import phase_config
 from nkf_jax.training.recipes import as_config, changed
 from nkf_jax.weights.find import find_model
@@ -49,6 +51,7 @@ def test_a_phase_inherits_the_data_and_its_share_of_the_steps():
     ("change", "message"),
     [
         ({"phases": ("noize",)}, "no phase 'noize'"),
+        ({"phase.tune.candidates.lenience": (0.0, 2.0)}, "phase.tune: lenience must be"),
         ({"phase.isolate.loss.flor": 1.0}, "phase.isolate: .*flor"),
     ],
 )
@@ -56,6 +59,17 @@ def test_a_fault_in_a_late_phase_is_named_before_the_first_begins(tmp_path, chan
     with pytest.raises(ValueError, match=message):
         nkf_jax.train({"base": "default", **change}, tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.slow
+def test_the_candidate_that_sounds_best_is_chosen_and_kept(tmp_path):
+    config = phase_config(as_config({"base": "default", "phase.tune.validation.scenes": 4}), "tune")
+    grid, canceller = {"contrast_db": (0.0, 90.0)}, load_model("default")
+    made = choosing.choose(config, tmp_path, canceller, grid)
+    assert made.config == canceller.config | {"contrast_db": 0.0}
+    holes, plain = read_json(tmp_path / "scores.json")["scores"]
+    assert plain["pesq"] > holes["pesq"] + 0.1
+    assert choosing.choose(config, tmp_path, canceller, grid).config == made.config
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from flax import traverse_util
 
 import nkf_jax
 from nkf_jax.files import workdirs
-from nkf_jax.training.phases import phase_config
+from nkf_jax.training.phases import candidates, phase_config
 from nkf_jax.training.recipes import RECIPES, as_config
 from nkf_jax.training.schema import comparable
 from nkf_jax.training.tasks.echo import EchoTask
@@ -44,11 +44,14 @@ THIRD_GENERATION = {find_model(name).name for name in ("default-3", "realtime-3"
 def test_one_recipe_made_the_weights_from_random_ones(name):
     model, config = as_stored(find_model(name)), as_config(name)
     last = phase_config(config, "settle") if config.phases else config
-    assert load_model(name).config == EchoTask(last).exported({}, {}).config
+    done = dict(model.provenance.get("phases", {}))
+    chosen = done.pop("tune")["chosen"] if config.phases else {}
+    assert all(x in candidates(config, "tune")[key] for key, x in chosen.items())
+    assert load_model(name).config == EchoTask(last).exported({}, {}).config | chosen
     assert is_from(model.provenance, name)
     assert "init_from" not in model.provenance
-    steps = {phase: phase_config(config, phase).steps for phase in config.phases}
-    assert {k: x["step"] for k, x in model.provenance.get("phases", {}).items()} == steps
+    steps = {phase: phase_config(config, phase).steps for phase in {*config.phases} - {"tune"}}
+    assert {k: x["step"] for k, x in done.items()} == steps
 
 
 def test_the_accelerator_s_recipe_makes_the_default_model():
