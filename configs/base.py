@@ -245,7 +245,8 @@ def detecting(share: float, seconds: float) -> dict[str, Any]:
         noise_pauses=0.25,
         noise_sets_in=0.3,
         music=0.03,
-        high_voice=0.03,
+        high_voice=0.01,
+        lone_sounds=0.35,
     )
     return {
         "task": "voice",

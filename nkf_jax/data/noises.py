@@ -1,5 +1,7 @@
 """Noises that recorded collections have few of. Each is a `Source`, at any level."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.fft
 
@@ -94,3 +96,39 @@ def babble(speech: Source) -> Source:
         return np.sum([np.roll(x / rms(x), shift) for x, own in pairs for shift in own], axis=0)
 
     return draw
+
+
+def ringing(rng: np.random.Generator, samples: int) -> Signal:
+    """A bell, a string or a beep: partials that hold their pitch, and may die away."""
+    time, count = np.arange(samples) / SCENE_RATE, rng.integers(1, 16)
+    orders = np.arange(1, count + 1) if rng.random() < 0.5 else 1 + 8 * rng.random(count) ** 2
+    hertz = np.exp(rng.uniform(4.5, 7.8)) * orders
+    levels = rng.random(count) ** 2 * orders ** -rng.uniform(0, 1.5) * (hertz < 0.47 * SCENE_RATE)
+    decay = np.outer(np.exp(rng.uniform(-2, 2.5)) * orders ** rng.random(), time)
+    waves = np.sin(np.float32(2 * np.pi * np.outer(hertz, time))) * np.exp(-np.float32(decay))
+    return np.float32(levels) @ waves
+
+
+def squeak(rng: np.random.Generator, samples: int) -> Signal:
+    """A hinge, a siren or a bird: a pitch that glides, with no vowels to shape it."""
+    glide = rng.uniform(0.02, 0.3) * effects.slow_curve(rng, samples, np.exp(rng.uniform(-3, 0)))
+    pitch = np.exp(rng.uniform(6.1, 8) + glide)
+    orders = np.arange(1, max(int(0.47 * SCENE_RATE / pitch.max()), 1) + 1)
+    levels = rng.random(len(orders)) ** 2 * orders ** -rng.uniform(0, 2)
+    cycle = np.fft.irfft(np.r_[0, levels], 16384)
+    swell = np.exp(rng.random() * effects.slow_curve(rng, samples, np.exp(rng.uniform(-3.5, -1))))
+    return swell * cycle[(np.cumsum(pitch, dtype=float) / SCENE_RATE % 1 * len(cycle)).astype(int)]
+
+
+def one_by_one(rng: np.random.Generator, samples: int, sources: Sequence[Source]) -> Signal:
+    """Brief sounds with silence between them, as words have. Their peaks are at most 1."""
+    signal, start = np.zeros(samples, np.float32), int(rng.uniform(0, 1) * SCENE_RATE)
+    while start < samples:
+        length = int(rng.uniform(0.2, 2) * SCENE_RATE)
+        sound = sources[rng.integers(len(sources))](rng, length)
+        sound = equalised(rng, sound, rng.uniform(0, 6), rng.uniform(-3, 1.5))
+        ramp = np.minimum(np.minimum(np.arange(length) / 30, np.arange(length)[::-1] / 300), 1)
+        sound = sound * ramp * decibels(rng, (-14, 0)) / (np.abs(sound).max() + 1e-20)
+        signal[start : start + length] = sound[: samples - start]
+        start += length + int(rng.uniform(0.1, 1) * SCENE_RATE)
+    return signal

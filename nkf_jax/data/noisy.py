@@ -1,5 +1,7 @@
 """Scenes for the denoiser, which keep the voice apart from the noise around it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from ml_collections import ConfigDict
 
@@ -15,9 +17,10 @@ from nkf_jax.files.samples import Signal, fit_length, resample
 KINDS = "steady", "ambience", "sounds", "babble", "fan", "hum", "traffic", "clicks", "handling"
 EFFECTS = """
 clean_hum close_source close_talker distant_noise distant_voice faint_talker gain_control gate
-hidden_source high_voice late_microphone long_turns music narrow_band near_music noise_pauses
-noise_sets_in only_echo only_noise other_talkers others_pause quiet_room recorded_music short_words
-soft_answer speed synthetic_voice talker_moves television voice_colour voice_level_step voice_pauses
+hidden_source high_voice late_microphone lone_sounds long_turns music narrow_band near_music
+noise_pauses noise_sets_in only_echo only_noise other_talkers others_pause quiet_room recorded_music
+short_words soft_answer speed synthetic_voice talker_moves television voice_colour voice_level_step
+voice_pauses
 """.split()  # noqa: SIM905
 _TRIES = 6
 
@@ -64,9 +67,9 @@ def _voice(draw: Draw) -> tuple[Signal, np.ndarray]:
     return talkers.close_talker(draw, voice) if draw.happens("close_talker") else voice, level
 
 
-def _at_any_speed(source: Source) -> Source:
+def _at_any_speed(source: Source, speeds: Sequence[float] = (0.6, 0.8, 1, 1, 1, 1.25)) -> Source:
     def draw(rng: np.random.Generator, samples: int) -> Signal:
-        speed = rng.choice([0.6, 0.8, 1.0, 1.0, 1.0, 1.25])
+        speed = rng.choice(speeds)
         signal = source(rng, round(samples * speed))
         return fit_length(resample(signal, SCENE_RATE * speed, SCENE_RATE), samples)
 
@@ -100,6 +103,15 @@ def _noise(draw: Draw, config: ConfigDict, speech: Source) -> Signal:
     return total / rms(total)
 
 
+def _lone_sounds(draw: Draw) -> Signal:
+    """As loud and as brief as words, so that neither is a sign of a voice."""
+    recorded = _at_any_speed(draw.sources.sounds or noises.clicks, (0.5, 0.7, 0.85, 1, 1.2, 1.5))
+    kinds = (*[recorded] * 8, noises.ringing, noises.squeak)
+    sounds = noises.one_by_one(draw.rng, draw.samples, kinds)
+    sounds = convolve(sounds, draw.room()) if draw.happens("distant_noise") else sounds
+    return sounds / (np.abs(sounds).max() + 1e-20) * decibels(draw.rng, (6, 26))
+
+
 def noisy_scene(
     rng: np.random.Generator, samples: int, sources: Sources, data: ConfigDict
 ) -> Scene:
@@ -117,6 +129,8 @@ def noisy_scene(
         hum = noises.buzz(rng, samples)
         noise = noise * decibels(rng, (-45, -10)) + hum / rms(hum) * decibels(rng, (-28, -3))
         voice = voice * (np.arange(samples) > rng.uniform(-0.3, 0.5) * samples)
+    if draw.happens("lone_sounds"):
+        noise = noise * decibels(rng, (-30, 0)) + _lone_sounds(draw)
     if draw.happens("other_talkers"):
         others = talkers.other_talkers(draw._replace(sources=sources))
         noise = noise * decibels(rng, (-15, 0)) + others * decibels(rng, (-22, -1))

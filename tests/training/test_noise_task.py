@@ -35,7 +35,9 @@ def test_the_voice_itself_costs_nothing_and_any_other_level_does(base):
         loss(Denoised(lesson.inputs.sound.scale(x), None), lesson.wanted, np.float32(0.5))
         for x in (0.5, 1.0, 2.0)
     )
-    assert right < 0.01 * min(quiet, loud)
+    silence = jax.tree.map(np.zeros_like, (lesson.inputs.sound, lesson.wanted))
+    floor = loss(Denoised(silence[0], None), silence[1], np.float32(0.5))
+    assert abs(right - floor) < 1e-3 * min(quiet - floor, loud - floor)
 
 
 def test_in_loudness_a_small_change_is_masked_and_added_sound_costs_more_than_missing_sound():
