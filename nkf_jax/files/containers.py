@@ -33,6 +33,8 @@ _GAP_SECONDS = 0.015
 _LOOK_AHEAD_SECONDS = 5.0
 """For which later timestamps must bear a gap out."""
 _LONGEST_GAP_SECONDS = 3600
+_OPUS_DELAY_SECONDS = 0.0075
+"""Writers differ on how much of it a track's start includes."""
 
 
 def kind_of(container: Any) -> str:
@@ -117,7 +119,8 @@ def _timed(name: str, container: Any, stream: Any) -> Iterator[tuple[float | Non
 def _lags(name: str, container: Any, stream: Any) -> Iterator[tuple[float, int, Block]]:
     """Each block, with the seconds by which its timestamp is later than the sound so far."""
     lag = float((stream.start_time or 0) * stream.time_base) - start_seconds(container)
-    lag, origin, seconds = max(lag, 0.0), None, 0.0
+    unsure = _OPUS_DELAY_SECONDS * ("opus" in stream.codec_context.name)
+    lag, origin, seconds = lag if lag > unsure else 0.0, None, 0.0
     for time, rate, block in _timed(name, container, stream):
         if time is not None:
             origin = time - seconds - lag if origin is None else origin

@@ -46,7 +46,7 @@ int main(int count, char **paths) {
     static float signals[3][48000];
     void *clean = dlopen(paths[1], RTLD_NOW), *track = dlopen(paths[2], RTLD_NOW);
     void *tracker = CALL(track, void *, "nkf_unit", void)();
-    void *state = malloc(CALL(clean, size_t, "nkf_live_size", void *)(stage));
+    void *state = malloc(CALL(clean, size_t, "nkf_live_size", void *)(tracker));
     CALL(clean, void, "nkf_live_start", void *, void *, float)(tracker, state, 1);
     size_t floats = CALL(clean, size_t, "nkf_live_scratch", void *)(tracker);
     void *scratch = aligned_alloc(64, 4 * floats);

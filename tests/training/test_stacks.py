@@ -88,7 +88,7 @@ def test_a_stack_is_the_same_in_generated_c_and_over_several_devices(stacked, tm
 
 @pytest.mark.slow
 def test_one_trial_of_a_stack_is_pruned_and_the_others_go_on(tmp_path):
-    grid = (("optimizer.learning_rate", (1e-2, 1.5e-2, 1e-6, 2e-2)),)
+    grid = (("optimizer.learning_rate", (1e-3, 2e-3, 1e-6, 1e-2)),)
     nkf_jax.sweep({"base": "smoke", "grid": grid, "pruner": "median", "stack": 2}, tmp_path)
     assert [row["status"] for row in results(tmp_path)][:3] == ["done", "done", "pruned"]
     assert (
