@@ -5,6 +5,7 @@
 It trains the change and its baseline from two seeds each, both from the shipped weights.
 WORKDIR/scores then has the paired table, `table.md` or `table.tex`, and the figure, `erle.png`.
 CORPORA is a folder from `nkf-jax download corpora`. With none, built-in signals serve.
+It needs the extras `sweep` and `eval`.
 """
 
 import sys

@@ -125,7 +125,7 @@ def one_by_one(rng: np.random.Generator, samples: int, sources: Sequence[Source]
     signal, start = np.zeros(samples, np.float32), int(rng.uniform(0, 1) * SCENE_RATE)
     while start < samples:
         length = int(rng.uniform(0.2, 2) * SCENE_RATE)
-        sound = sources[rng.integers(len(sources))](rng, length)
+        sound = sources[int(rng.integers(len(sources)))](rng, length)
         sound = equalised(rng, sound, rng.uniform(0, 6), rng.uniform(-3, 1.5))
         ramp = np.minimum(np.minimum(np.arange(length) / 30, np.arange(length)[::-1] / 300), 1)
         sound = sound * ramp * decibels(rng, (-14, 0)) / (np.abs(sound).max() + 1e-20)

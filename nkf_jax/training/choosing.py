@@ -69,17 +69,18 @@ def _opinions(scene: Scene, out: Signal) -> list[float]:
     return [float(x) for x in (np.fmax(voice, 1), opinion["echo_mos"], opinion["deg_mos"])]
 
 
+def _has_double_talk(scene: Scene) -> bool:
+    return bool(scene.echo.any() and np.asarray(scene.talking).mean() > _DOUBLE_TALK)
+
+
 def _search(config: ConfigDict, canceller: Model, grid: Grid) -> dict[str, Any]:
-    held_out, scores = (
-        loop.validation_scenes(config, loop.samplers_for(config, (None, None))[1]),
-        [],
-    )
-    scenes = [x for x in held_out if x.echo.any() and np.mean(x.talking) > _DOUBLE_TALK]
+    held_out = loop.validation_scenes(config, loop.samplers_for(config, (None, None))[1])
+    scenes, scores = list(filter(_has_double_talk, held_out)), []
     if not scenes:
         raise InputError("validation.scenes: none has double talk, by which to choose candidates")
 
     def objective(settings: Settings) -> float:
-        model, backend = canceller.config | settings, chosen_backend(config.backend)
+        model, backend = {**canceller.config, **settings}, chosen_backend(config.backend)
         run, frames = streams(config, model, scenes, backend)
         outs = jax.jit(run, compiler_options=compiler_options(True))(canceller.params, frames)[0]
         means = np.mean(list(map(_opinions, scenes, np.asarray(outs))), axis=0)

@@ -88,7 +88,8 @@ class BehindTask(Task):
 
         each = step.step if self.config.backend == "native" else all_at_once
         filter_ = Filter(lambda: for_each(step.init(), scenes), each)
-        return Lesson(filter_, *_moved(batch, 0, 1), scenes * width)
+        inputs, wanted = _moved(batch, 0, 1)
+        return Lesson(filter_, inputs, wanted, scenes * width)
 
     def scan(self, filter_: Filter, params: Params, state: Any, inputs: Any) -> tuple[Any, Any]:
         """The C takes one scene at a time, since its code would grow with their number."""

@@ -68,11 +68,11 @@ class NoiseTask(BehindTask):
         (window, hop), own = (self.layout.window, self.layout.hop), self.config.loss.window
         out = overlap_add(sound.map(lambda x: x.swapaxes(0, 1)), window, hop)
         voice = jnp.swapaxes(wanted.voice[window // hop - 1 :], 0, 1).reshape(out.shape)
-        sound, voice = (
+        played, said = (
             stft(x, own, own // 2).map(lambda y: y.swapaxes(0, 1)) for x in (out, voice)
         )
-        nearest = (own // 2 * np.arange(len(sound.re)) + window // 2) // hop - 1
-        return sound, Wanted(voice, wanted.talking[nearest])
+        nearest = (own // 2 * np.arange(len(played.re)) + window // 2) // hop - 1
+        return played, Wanted(said, wanted.talking[nearest])
 
     def loss(self, outputs: Denoised, wanted: Wanted, power: Float[Array, ""]) -> Float[Array, ""]:
         config = self.config.loss
