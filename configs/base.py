@@ -218,10 +218,8 @@ def settling(share: float, seconds: float, bins: int, learning_rate: float) -> d
     stage = {"bins": (bins,), "loss_power": (0.3,), "headset_share": (0.07,)}
     return {
         "share": share,
-        # Under a voice, the noise floor that is held up would hold leftover echo up too.
-        "model": {"masking_threshold": 0.3},
-        "loss": {"echo_weight": 2.6, "headset_weight": 2.0, "suppressed_weight": 0.1},
-        "data": {"live": {"tracked": 0.4}, "stereo": {"start": 0}},
+        "loss": {"echo_weight": 2.6, "lone_echo_weight": 20.0},
+        "data": {"live": {"tracked": 0.4, "jump": 0.45}, "stereo": {"start": 0}},
         "curriculum": _one_stage(seconds, 8) | stage,
         "optimizer": {"learning_rate": learning_rate, "warmup_steps": 20, "final_share": 0.02},
     }
@@ -229,7 +227,11 @@ def settling(share: float, seconds: float, bins: int, learning_rate: float) -> d
 
 def tuning() -> dict[str, Any]:
     """The phase that chooses how the suppressor's gain is shaped."""
-    candidates = {"contrast_db": (0.0, 3.0, 6.0), "lenience": (0.0, 0.2, 0.4)}
+    candidates = {
+        "masking_threshold": (0.3,),
+        "contrast_db": (0.0, 3.0, 6.0),
+        "lenience": (0.2, 0.3, 0.4),
+    }
     return {"candidates": candidates, "validation": {"scenes": 96}}
 
 
