@@ -23,6 +23,11 @@ def equalised(rng: np.random.Generator, signal: Signal, depth_db: float, tilt_db
     return scipy.fft.irfft(scipy.fft.rfft(np.float32(signal), size) * gains)[: len(signal)]
 
 
+def _repeated(cycle: Signal, turns: np.ndarray) -> Signal:
+    """One period of a wave, read at so many turns from its start."""
+    return cycle[(turns % 1 * len(cycle)).astype(int)]
+
+
 def hum(rng: np.random.Generator, samples: int) -> Signal:
     """The mains, a motor or a whine: harmonics of a pitch that hardly moves."""
     is_mains = rng.random() < 0.4
@@ -32,7 +37,7 @@ def hum(rng: np.random.Generator, samples: int) -> Signal:
     cycle = np.fft.irfft(np.r_[0, levels * np.exp(2j * np.pi * rng.random(len(levels)))], 16384)
     wobble = 1 + (not is_mains) * rng.uniform(0, 0.004) * effects.slow_curve(rng, samples, 1.0)
     turns = np.cumsum(pitch * wobble.astype(np.float64)) / SCENE_RATE
-    return cycle[(turns % 1 * len(cycle)).astype(int)]
+    return _repeated(cycle, turns)
 
 
 def buzz(rng: np.random.Generator, samples: int) -> Signal:
@@ -41,7 +46,7 @@ def buzz(rng: np.random.Generator, samples: int) -> Signal:
     harmonics = np.arange(1, int(0.47 * SCENE_RATE / pitch))[: rng.integers(3, 50)]
     levels = rng.random(len(harmonics)) ** rng.uniform(0.3, 2) * harmonics ** -rng.uniform(0, 1.3)
     cycle = np.fft.irfft(np.r_[0, levels * np.exp(2j * np.pi * rng.random(len(levels)))], 65536)
-    return cycle[(np.arange(samples) * pitch / SCENE_RATE % 1 * len(cycle)).astype(int)]
+    return _repeated(cycle, np.arange(samples) * pitch / SCENE_RATE)
 
 
 def fan(rng: np.random.Generator, samples: int) -> Signal:
@@ -117,7 +122,7 @@ def squeak(rng: np.random.Generator, samples: int) -> Signal:
     levels = rng.random(len(orders)) ** 2 * orders ** -rng.uniform(0, 2)
     cycle = np.fft.irfft(np.r_[0, levels], 16384)
     swell = np.exp(rng.random() * effects.slow_curve(rng, samples, np.exp(rng.uniform(-3.5, -1))))
-    return swell * cycle[(np.cumsum(pitch, dtype=float) / SCENE_RATE % 1 * len(cycle)).astype(int)]
+    return swell * _repeated(cycle, np.cumsum(pitch, dtype=float) / SCENE_RATE)
 
 
 def one_by_one(rng: np.random.Generator, samples: int, sources: Sequence[Source]) -> Signal:
