@@ -40,9 +40,9 @@ assert (outs[0] - outs[1]).std() < 0.01 * mic.std(), "the back ends differ"
 nkf_jax.cancel(ref[:999], mic[:999], model="pnlms", backend="native")
 
 small = {
-    "base": "default", "init_from": "", "steps": 3, "quick_compile": True, "validation.scenes": 1,
+    "base": "default", "phases": (), "steps": 3, "quick_compile": True, "validation.scenes": 1,
     "validation.seconds": 1.0, "data.linear.rooms": ("decaying",), "optimizer.warmup_steps": 0,
-    "curriculum.seconds": (1.0,) * 2, "curriculum.scenes": (2,) * 2,
+    "curriculum.seconds": (1.0,) * 3, "curriculum.scenes": (2,) * 3,
 }  # fmt: skip
 trained = []
 for backend in ("native", "jax"):

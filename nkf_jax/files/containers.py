@@ -7,6 +7,7 @@ import io
 import itertools
 import mmap
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
@@ -41,6 +42,11 @@ def kind_of(container: Any) -> str:
     return container.format.name.partition(",")[0]
 
 
+def allow_unused_options() -> None:
+    """We give every kind of container the same options, and each takes those that it knows."""
+    warnings.filterwarnings("ignore", "The (de)?muxer did not use", module=r"nkf_jax\.files\.")
+
+
 @contextlib.contextmanager
 def opened(name: str, source: Path | bytes, to_the_end: bool = False) -> Iterator[Any]:
     """`to_the_end` is for a WAV file whose length is not to be believed."""
@@ -53,6 +59,7 @@ def opened(name: str, source: Path | bytes, to_the_end: bool = False) -> Iterato
     # Before 19, PyAV fails on tags that are not UTF-8 unless it is told not to.
     old: Any = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     problem = "not readable as audio, or truncated"
+    allow_unused_options()
     try:
         with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file:
             # If it could seek, FFmpeg would search the later samples for tags.

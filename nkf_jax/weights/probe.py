@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nkf_jax.backends.jax.xla import known
 from nkf_jax.denoiser.detector import make_detector
 from nkf_jax.denoiser.masks import make_denoiser
 from nkf_jax.dsp.stft import stft
@@ -62,10 +63,9 @@ def _respond(config: dict[str, Any], part: str, params: Params) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _compiled(config: str, part: str, revision: int) -> Callable[[Params], list[Array]]:
-    options = {"xla_backend_optimization_level": 0}
     return jax.jit(
         lambda params: jax.tree.leaves(_respond(json.loads(config), part, params)),
-        compiler_options=options,
+        compiler_options=known({"xla_backend_optimization_level": 0}),
     )
 
 

@@ -1,5 +1,6 @@
 """XLA options for single computations. They change the speed on a CPU, and nothing else."""
 
+import functools
 from typing import Any
 
 import jax
@@ -17,6 +18,20 @@ _LOOPING = {
 _FAST_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def known(options: dict[str, Any]) -> dict[str, Any]:
+    """XLA promises none of its options, and refuses to compile with one that it has dropped."""
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
 def compiler_options(quick: bool = False, looping: bool = False) -> dict[str, Any]:
     """`quick` compiles five times as fast, into code that runs at under half the speed.
 
@@ -24,4 +39,4 @@ def compiler_options(quick: bool = False, looping: bool = False) -> dict[str, An
     """
     if jax.default_backend() != "cpu":
         return {}
-    return _FAST_CODE | (_FAST_COMPILE if quick else {}) | (_LOOPING if looping else {})
+    return known(_FAST_CODE | (_FAST_COMPILE if quick else {}) | (_LOOPING if looping else {}))
