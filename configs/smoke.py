@@ -28,7 +28,7 @@ def get_config() -> ConfigDict:
             },
         },
         data=base.linear_scenes(rooms=("decaying",), level_db=(-8.0, 6.0))
-        | {"pool": 2, "reuse": 60},
+        | {"pool": 4, "reuse": 30},
         noise_start={"share": 0.1, "scale": 0.3},
         curriculum={
             "start": (0,),
