@@ -218,7 +218,7 @@ def settling(share: float, seconds: float, bins: int, learning_rate: float) -> d
     stage = {"bins": (bins,), "loss_power": (0.3,), "headset_share": (0.07,)}
     return {
         "share": share,
-        "loss": {"echo_weight": 2.6, "lone_echo_weight": 20.0},
+        "loss": {"echo_weight": 2.6, "lone_echo_weight": 35.0, "dropout_weight": 0.7},
         "data": {"live": {"tracked": 0.4, "jump": 0.45}, "stereo": {"start": 0}},
         "curriculum": _one_stage(seconds, 8) | stage,
         "optimizer": {"learning_rate": learning_rate, "warmup_steps": 20, "final_share": 0.02},
@@ -230,7 +230,7 @@ def tuning() -> dict[str, Any]:
     candidates = {
         "masking_threshold": (0.3,),
         "contrast_db": (0.0, 3.0, 6.0),
-        "lenience": (0.2, 0.3, 0.4),
+        "lenience": (0.15, 0.25, 0.35),
     }
     return {"candidates": candidates, "validation": {"scenes": 96}}
 

@@ -27,8 +27,6 @@ from nkf_jax.weights.probe import probed
 Settings = dict[str, Any]
 Grid = Mapping[str, Sequence[Any]]
 _NAME = "scores.json"
-_WEIGHTS = 1.0, 1.5, 1.5
-"""Of the three opinions. AECMOS moves less than PESQ does."""
 _DOUBLE_TALK = 0.2
 """The least share of a scene in which the near end talks."""
 
@@ -92,7 +90,7 @@ def _search(config: ConfigDict, canceller: Model, grid: Grid) -> dict[str, Any]:
             ),
             file=sys.stderr,
         )
-        return float(means @ _WEIGHTS)
+        return float(means.sum())
 
     return {"chosen": coordinate_search(grid, objective), "scores": scores}
 

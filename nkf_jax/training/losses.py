@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from ml_collections import ConfigDict
 
 from nkf_jax.denoiser.mel import mel_bands
@@ -90,6 +90,23 @@ def compressed_error(
     excess = out_magnitude - wanted_magnitude
     magnitude_error = jnp.where(excess > 0, excess_weight, 1.0) * excess**2
     return jnp.mean(0.7 * magnitude_error + 0.3 * (out - wanted).power(), axis)
+
+
+def dropout_error(
+    out: Any, wanted: Any, talking: Bool[Array, "frames scenes"], frames: int, floor: Any
+) -> Array:
+    """How much of the talk is missing from whole segments, whatever its level.
+
+    To the errors of single bins, a quiet word that is lost whole costs next to nothing.
+    """
+    length, voice = min(frames, len(talking)), _power(wanted)
+
+    def pooled(power: Float[Array, "frames *bins"]) -> Float[Array, "segments scenes"]:
+        each = power.reshape(*talking.shape, -1).mean(axis=-1) * talking
+        return each[len(each) % length :].reshape(-1, length, each.shape[1]).mean(axis=1) + floor
+
+    kept = pooled(jnp.minimum(_power(out), voice)) / pooled(voice)
+    return jnp.mean((1 - kept**0.15) ** 2)
 
 
 def loudness_error(out: Any, wanted: Any, floor: Any = 1e-6, axis: Any = None) -> Array:

@@ -80,7 +80,7 @@ _BY_TASK = {
         "noise_start.share": 0.0, "noise_start.scale": 0.3, "validation.headset": True,
         **_keys("curriculum", tuple, "bins headset_share"),
         **_keys("loss", float | None, "echo_weight lone_echo_weight"),
-        **_keys("loss", float | None, "filtered_weight headset_weight"),
+        **_keys("loss", float | None, "filtered_weight headset_weight dropout_weight"),
     },
     "noise": _DENOISING, "isolation": _DENOISING, "voice": _BEHIND,
 }  # fmt: skip

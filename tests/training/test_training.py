@@ -246,6 +246,21 @@ def test_the_first_checkpoint_has_weights_and_a_name_must_be_a_recipe(tmp_path):
         nkf_jax.train("table1", tmp_path)
 
 
+@pytest.mark.parametrize("level", [0.01, 1.0, 100.0])
+def test_a_lost_word_costs_the_same_at_any_level_and_nothing_else_is_a_dropout(level):
+    near = level * complex_normal(np.random.default_rng(0), 16, 2 * 5)
+    talking, gain = np.zeros((16, 2), bool), np.ones((16, 2))
+    talking[4:12, 0] = True
+
+    def cost():
+        return losses.dropout_error(gain.repeat(5, 1) * near, near, jnp.asarray(talking), 4, 1e-12)
+
+    gain[:4], gain[:, 1], gain[8:12] = 0, 0, 3
+    assert cost() == pytest.approx(0, abs=1e-9)
+    gain[4:8, 0] = 0.1
+    assert cost() == pytest.approx((1 - 0.1**0.3) ** 2 / 8, rel=1e-3)
+
+
 def test_losses_match_their_formulas():
     out, near = complex_normal(np.random.default_rng(0), 2, 8, 3)
     planes = [Planes.of(jnp.asarray(x)) for x in (out, near)]

@@ -53,6 +53,8 @@ class Wanted(NamedTuple):
     talking: Bool[Array, "frames *bins"]
     cautious: Bool[Array, "frames *bins"]
     """Caution overrules the suppressor, which is then not to blame."""
+    words: Bool[Array, "frames scenes"]
+    """There is talk, and the suppressor is free to keep it."""
 
 
 class EchoTask(Task):
@@ -91,16 +93,17 @@ class EchoTask(Task):
         moved = batch.cues.moved * jnp.maximum(~batch.headset[:, None], batch.cues.delay_uncertain)
         cues = jax.tree.map(jnp.transpose, batch.cues._replace(moved=moved))
         marks = jnp.broadcast_arrays(batch.headset[None], batch.talking.T, cues.delay_uncertain > 0)
+        words = marks[1] & ~marks[2]
         if not layout.bins:
             whole = (x[:, : len(cues.lead) * layout.hop] for x in signals)
             ref, mic, near = (x.reshape(scenes, -1, layout.hop).swapaxes(0, 1) for x in whole)
             filter_ = make_filter(self._model, layout._replace(scenes=scenes))
-            wanted = Wanted(near, *(mark[..., None] for mark in marks))
+            wanted = Wanted(near, *(mark[..., None] for mark in marks), words)
             return Lesson(filter_, Frame(ref, mic, cues), wanted, scenes * layout.hop)
         played, heard, kept = (spectra(layout, mesh, x) for x in signals)
         filter_, inputs = on_sample(self._model, layout, Frame(played, heard, cues), batch.bins)
         wanted = Wanted(
-            picked(kept, batch.bins), *(x.repeat(batch.bins.shape[1], 1) for x in marks)
+            picked(kept, batch.bins), *(x.repeat(batch.bins.shape[1], 1) for x in marks), words
         )
         return Lesson(filter_, inputs, wanted, batch.bins.size)
 
@@ -128,7 +131,7 @@ class EchoTask(Task):
             return losses.own_loss(suppressed, near, config, **offered)
         out = jax.tree.map(lambda a, b: jnp.where(wanted.cautious, a, b), near, suppressed)
         echo_weight = jnp.where(wanted.talking, config.echo_weight, config.lone_echo_weight)
-        return (
+        loss = (
             # A model that suppresses is also held to its filter's output, or it learns to mute.
             config.filtered_weight * losses.segment_error(filtered, near, power, *segments)
             + config.suppressed_weight * losses.segment_error(out, near, power, *segments)
@@ -136,6 +139,10 @@ class EchoTask(Task):
             # Plain squared error with no echo, since the others forgive a clipped syllable.
             + config.headset_weight * jnp.mean((out - near).power() * wanted.headset)
         )
+        if "dropout_weight" in config:
+            dropouts = losses.dropout_error(out, near, wanted.words, 2 * segments[0], config.floor)
+            loss += config.dropout_weight * dropouts
+        return loss
 
     def validator(self, scenes: list[Scene]) -> Validator:
         """ERLE is that of the exported model, in a stream."""
