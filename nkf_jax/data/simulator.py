@@ -23,8 +23,8 @@ faint_talker far_denoising far_music far_noise far_pauses far_tones far_volume_s
 gain_control gate headphones_go_in hidden_source late_microphone leftover_delay limiter
 linear_near_music long_silence loudspeaker_colour loudspeaker_muted missed_delay movement mute
 near_colour near_music near_pauses near_reverberation near_sounds near_talker no_echo no_far_talker
-noise noise_colour opening_clicks patchy_suppression path_change quiet_interruption rattle
-recorded_music recorded_noise replies returned_voice rumble saturation second_loudspeaker
+noise noise_colour opening_clicks own_canceller patchy_suppression path_change quiet_interruption
+rattle recorded_music recorded_noise replies returned_voice rumble saturation second_loudspeaker
 short_words slip spectral_gate speed synthetic_voice treble_only volume_step wandering_gain
 """.split()  # noqa: SIM905
 _FLAWS = frozenset({
@@ -40,6 +40,10 @@ _SITUATIONS = {
     "quiet_interruption": (("near_talker", "short_words"), (*_PLAIN, "far_pauses", "replies")),
     "bass_music": (("far_music", "bass_saturation"), (*_PLAIN, "loudspeaker_colour")),
     "headphones_go_in": (("near_talker", "loudspeaker_muted"), _PLAIN),
+    "own_canceller": (
+        ("movement", "carried", "patchy_suppression", "spectral_gate", "gate"),
+        (*_PLAIN, "loudspeaker_muted", "short_words", "faint_talker"),
+    ),
 }
 """Effects that are hard together, and would seldom meet by chance. Each has some effects forced,
 on a flawless device that is spared some more."""
