@@ -225,6 +225,18 @@ def settling(share: float, seconds: float, bins: int, learning_rate: float) -> d
     }
 
 
+def toughening(settle: dict[str, Any]) -> dict[str, Any]:
+    """The phase with more of the devices whose echo is least like its reference.
+
+    A canceller that has learned to keep every word takes such an echo for a voice.
+    """
+    chance = {"own_canceller": 0.1, "rattle": 0.2, "clipping": 0.2, "short_words": 0.25}
+    return settle | {
+        "data": settle["data"] | {"device": {"chance": chance}},
+        "optimizer": settle["optimizer"] | {"final_share": 0.2, "average_steps": 800},
+    }
+
+
 def tuning() -> dict[str, Any]:
     """The phase that chooses how the suppressor's gain is shaped."""
     candidates = {

@@ -16,6 +16,10 @@ def get_config() -> ConfigDict:
     sizes = {"bands": 48, "group": 3, "hidden": 24, "spectrum_hidden": 64}
     denoiser = base.denoising(0.2, sizes)
     denoiser["optimizer"]["updates_per_step"] = 8
+    settle = base.settling(0.2, seconds=10.8, bins=48, learning_rate=0.0008)
+    toughen = base.toughening(settle) | {"share": 0.16}
+    # Its wide bins tell a changed path from a word less well.
+    toughen["loss"] = settle["loss"] | {"dropout_weight": 0.4}
     return base.training(
         steps=9000,
         # Three times as many frames a second as `default` has leave less time for the networks.
@@ -41,7 +45,8 @@ def get_config() -> ConfigDict:
         validation=first.validation,
         phases=first.phases,
         phase={
-            "settle": base.settling(0.2, seconds=10.8, bins=48, learning_rate=0.0008),
+            "settle": settle,
+            "toughen": toughen,
             "tune": base.tuning(),
             "voice": base.detecting(0.25, seconds=0.02),
             "noise": denoiser,
