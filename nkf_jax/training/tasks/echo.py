@@ -98,13 +98,12 @@ class EchoTask(Task):
             whole = (x[:, : len(cues.lead) * layout.hop] for x in signals)
             ref, mic, near = (x.reshape(scenes, -1, layout.hop).swapaxes(0, 1) for x in whole)
             filter_ = make_filter(self._model, layout._replace(scenes=scenes))
-            wanted = Wanted(near, *(mark[..., None] for mark in marks), words)
+            wanted = Wanted._make([near, *(mark[..., None] for mark in marks), words])
             return Lesson(filter_, Frame(ref, mic, cues), wanted, scenes * layout.hop)
         played, heard, kept = (spectra(layout, mesh, x) for x in signals)
         filter_, inputs = on_sample(self._model, layout, Frame(played, heard, cues), batch.bins)
-        wanted = Wanted(
-            picked(kept, batch.bins), *(x.repeat(batch.bins.shape[1], 1) for x in marks), words
-        )
+        in_bins = (mark.repeat(batch.bins.shape[1], 1) for mark in marks)
+        wanted = Wanted._make([picked(kept, batch.bins), *in_bins, words])
         return Lesson(filter_, inputs, wanted, batch.bins.size)
 
     def first_state(self, lesson: Lesson, key: Array) -> Any:
