@@ -12,9 +12,9 @@ import pytest
 import soundfile
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data.scenes import convolve
 from nkf_jax.dsp.signals import delayed, rms
+from nkf_jax.dsp.xla import compiler_options
 from nkf_jax.evaluation.stress import double_talk
 from nkf_jax.files import workdirs
 

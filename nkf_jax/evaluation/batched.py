@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from nkf_jax.backends.c.training_ffi import SCANS
 from nkf_jax.backends.jax.lanes import in_lanes
-from nkf_jax.backends.jax.xla import compiler_options
+from nkf_jax.dsp.xla import compiler_options
 from nkf_jax.evaluation.testsets import Clip
 from nkf_jax.files.samples import Signal
 from nkf_jax.filters.lookup import make_layout

@@ -15,7 +15,7 @@ import soundfile
 
 from nkf_jax.errors import InputError, first_line
 from nkf_jax.files import carry
-from nkf_jax.files.containers import opened
+from nkf_jax.files.containers import allow_unused_options, opened
 from nkf_jax.files.folders import MUXERS
 from nkf_jax.files.samples import Block, Signal, quantise
 from nkf_jax.files.storage import atomic_file, write_bytes
@@ -197,6 +197,7 @@ def _writer(
         "movflags": "use_metadata_tags" if any("." in key for key in tags) else "0",
     }
     options |= {"brand": f"{suffix[1:].upper()} "} if suffix in (".m4a", ".m4b") else {}
+    allow_unused_options()
     with av.open(file, "w", muxer, container_options=options) as output:
         output.metadata.update(tags)
         output.set_chapters(source.chapters())

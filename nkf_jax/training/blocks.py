@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.data.scenes import Scene
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp.xla import compiler_options
 from nkf_jax.errors import InputError
 from nkf_jax.functional.model import Model, as_model
 from nkf_jax.training.recipes import as_config

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data.scenes import Scene
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp.xla import compiler_options
 from nkf_jax.errors import InputError, import_extra
 from nkf_jax.files import workdirs
 from nkf_jax.files.places import Place

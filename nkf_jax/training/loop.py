@@ -12,11 +12,11 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
-from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.data import manifest
 from nkf_jax.data.sampler import Sampler, make_samplers
 from nkf_jax.data.scenes import Scene, SceneSource
 from nkf_jax.data.sources import SCENE_RATE
+from nkf_jax.dsp.xla import compiler_options
 from nkf_jax.errors import BuildError, InputError
 from nkf_jax.filters.lookup import takes
 from nkf_jax.filters.protocol import Params, count_values

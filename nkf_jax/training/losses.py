@@ -54,6 +54,12 @@ def _power(sound: Any) -> Float[Array, "frames *bins"]:
     return as_planes(sound).power()
 
 
+def _segments(power: Float[Array, "frames *bins"], frames: int) -> Float[Array, "segments *bins"]:
+    """Means over so many frames. The first frames are left out if they fill no segment."""
+    length = min(frames, len(power))
+    return power[len(power) % length :].reshape(-1, length, *power.shape[1:]).mean(axis=1)
+
+
 def segment_error(
     out: Any, wanted: Any, power: Any = 1.0, frames: int = 4, floor: Any = 1e-6, axis: Any = None
 ) -> Array:
@@ -62,10 +68,7 @@ def segment_error(
     A power of 1 is the paper's loss. Lower powers give quiet bins and converged segments a say, as
     hearing and segmental ERLE do.
     """
-    error = _power(out - wanted)
-    length = min(frames, len(error))
-    energy = error[len(error) % length :].reshape(-1, length, *error.shape[1:]).mean(axis=1)
-    return jnp.mean((energy + floor) ** power, axis)
+    return jnp.mean((_segments(_power(out - wanted), frames) + floor) ** power, axis)
 
 
 def compressed_error(
@@ -99,11 +102,10 @@ def dropout_error(
 
     To the errors of single bins, a quiet word that is lost whole costs next to nothing.
     """
-    length, voice = min(frames, len(talking)), _power(wanted)
+    voice = _power(wanted)
 
     def pooled(power: Float[Array, "frames *bins"]) -> Float[Array, "segments scenes"]:
-        each = power.reshape(*talking.shape, -1).mean(axis=-1) * talking
-        return each[len(each) % length :].reshape(-1, length, each.shape[1]).mean(axis=1) + floor
+        return _segments(power.reshape(*talking.shape, -1).mean(axis=-1) * talking, frames) + floor
 
     kept = pooled(jnp.minimum(_power(out), voice)) / pooled(voice)
     return jnp.mean((1 - kept**0.15) ** 2)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.jax.xla import compiler_options
+from nkf_jax.dsp.xla import compiler_options
 from nkf_jax.errors import InputError
 from nkf_jax.training.batches import Batch
 from nkf_jax.training.step import train_step

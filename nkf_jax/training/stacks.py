@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 from ml_collections import ConfigDict
 
-from nkf_jax.backends.jax.xla import compiler_options
+from nkf_jax.dsp.xla import compiler_options
 from nkf_jax.filters.protocol import choose
 from nkf_jax.training import mesh as meshes
 from nkf_jax.training.batches import Batch

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nkf_jax.backends.jax.xla import known
 from nkf_jax.denoiser.detector import make_detector
 from nkf_jax.denoiser.masks import make_denoiser
 from nkf_jax.dsp.stft import stft
+from nkf_jax.dsp.xla import known
 from nkf_jax.errors import InputError
 from nkf_jax.filters.lookup import make_filter, make_layout, takes
 from nkf_jax.filters.protocol import Cues, Frame, Params, scan

@@ -11,9 +11,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
-from nkf_jax.backends.jax.xla import compiler_options
 from nkf_jax.backends.jobs import Job
 from nkf_jax.backends.traceable import traceable, usual_settings
+from nkf_jax.dsp.xla import compiler_options
 from nkf_jax.files.samples import Block
 from nkf_jax.pipeline.units import Input
 from nkf_jax.runtime.controls import ESTIMATE_SIZE, DelayEstimate, Meters

@@ -1,4 +1,4 @@
-from nkf_jax.backends.jax.xla import known
+from nkf_jax.dsp.xla import known
 
 
 def test_an_option_that_xla_has_dropped_is_left_out_and_the_others_stay():
