@@ -237,14 +237,18 @@ def toughening(settle: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def tuning() -> dict[str, Any]:
-    """The phase that chooses how the suppressor's gain is shaped."""
+def tuning(lenience: tuple[float, ...]) -> dict[str, Any]:
+    """The phase that chooses how the suppressor's gain is shaped.
+
+    Lenience costs more echo on real devices than in these scenes, so each recipe bounds it.
+    """
     candidates = {
-        "masking_threshold": (0.3,),
+        "floor_lift": (1.3, 2.2, 3.5),
+        "masking_threshold": (0.3, 0.45, 0.6),
         "contrast_db": (0.0, 3.0, 6.0),
-        "lenience": (0.15, 0.25, 0.35),
+        "lenience": lenience,
     }
-    return {"candidates": candidates, "validation": {"scenes": 96}}
+    return {"candidates": candidates, "validation": {"scenes": 192}}
 
 
 def detecting(share: float, seconds: float) -> dict[str, Any]:

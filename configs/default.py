@@ -71,7 +71,7 @@ def get_config() -> ConfigDict:
         phase={
             "settle": settle,
             "toughen": base.toughening(settle),
-            "tune": base.tuning(),
+            "tune": base.tuning(lenience=(0.3, 0.35)),
             "voice": base.detecting(0.4, seconds=0.032),
             "noise": denoiser,
             "isolate": base.isolating(0.1, denoiser),

@@ -58,31 +58,40 @@ def check_candidates(model: Mapping[str, Any], grid: Grid) -> None:
     import_extra("speechmos.aecmos")
 
 
-def _opinions(scene: Scene, out: Signal) -> list[float]:
+def _opinions(scene: Scene, out: Signal) -> dict[str, float]:
     """PESQ, and AECMOS for the echo and for the voice. Any one alone can be had cheaply."""
     pesq, signals = import_extra("pesq"), {"lpb": scene.ref, "mic": scene.mic, "enh": out}
     clipped = {name: np.clip(signal, -1, 1) for name, signal in signals.items()}
-    opinion = import_extra("speechmos.aecmos").run(clipped, SCENE_RATE, "dt")
+    talk = _talk(scene)
+    opinion = import_extra("speechmos.aecmos").run(clipped, SCENE_RATE, talk)
+    if talk == "st":
+        return {"lone_echo": opinion["echo_mos"]}
     voice = pesq.pesq(SCENE_RATE, scene.near, out, "wb", pesq.PesqError.RETURN_VALUES)
-    return [float(x) for x in (np.fmax(voice, 1), opinion["echo_mos"], opinion["deg_mos"])]
+    return {"pesq": np.fmax(voice, 1), "echo": opinion["echo_mos"], "other": opinion["deg_mos"]}
 
 
-def _has_double_talk(scene: Scene) -> bool:
-    return bool(scene.echo.any() and np.asarray(scene.talking).mean() > _DOUBLE_TALK)
+def _talk(scene: Scene) -> str:
+    """AECMOS's name for double talk, or for the far end alone. Empty for any other scene."""
+    share = np.asarray(scene.talking).mean()
+    return "" if not scene.echo.any() else "dt" if share > _DOUBLE_TALK else "" if share else "st"
 
 
 def _search(config: ConfigDict, canceller: Model, grid: Grid) -> dict[str, Any]:
     held_out = loop.validation_scenes(config, loop.samplers_for(config, (None, None))[1])
-    scenes, scores = list(filter(_has_double_talk, held_out)), []
-    if not scenes:
+    scenes, scores = list(filter(_talk, held_out)), []
+    if "dt" not in map(_talk, scenes):
         raise InputError("validation.scenes: none has double talk, by which to choose candidates")
 
     def objective(settings: Settings) -> float:
         model, backend = {**canceller.config, **settings}, chosen_backend(config.backend)
         run, frames = streams(config, model, scenes, backend)
         outs = jax.jit(run, compiler_options=compiler_options(True))(canceller.params, frames)[0]
-        means = np.mean(list(map(_opinions, scenes, np.asarray(outs))), axis=0)
-        scores.append(settings | dict(zip(("pesq", "echo", "other"), means.tolist(), strict=True)))
+        opinions = list(map(_opinions, scenes, np.asarray(outs)))
+        means = {
+            name: float(np.mean([each[name] for each in opinions if name in each]))
+            for name in sorted(set().union(*opinions))
+        }
+        scores.append(settings | means)
         print(
             *(
                 f"{key}={x:.4g}" if isinstance(x, float) else f"{key}={x}"
@@ -90,7 +99,7 @@ def _search(config: ConfigDict, canceller: Model, grid: Grid) -> dict[str, Any]:
             ),
             file=sys.stderr,
         )
-        return float(means.sum())
+        return sum(means.values())
 
     return {"chosen": coordinate_search(grid, objective), "scores": scores}
 
