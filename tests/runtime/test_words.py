@@ -62,10 +62,7 @@ def test_a_loudspeaker_that_returns_is_cancelled_at_once(model):
     assert np.mean(figures) > 22
 
 
-slow_to_learn = pytest.mark.xfail(reason="it leaks for 0.1 s once the delay is found", strict=True)
-
-
-@pytest.mark.parametrize("model", ["default", pytest.param("realtime", marks=slow_to_learn)])
+@pytest.mark.parametrize("model", ["default", "realtime"])
 def test_a_microphone_that_is_switched_on_in_mid_echo_passes_none_of_it(model):
     figures = []
     for seed in range(16):

@@ -80,11 +80,12 @@ class Judgement(NamedTuple):
     voice_level: Float[Array, ""]
     voice_lingers: Float[Array, ""]
     passed_seconds: Float[Array, ""]
+    learning_blocks: Float[Array, ""]
 
 
 def init(geometry: Geometry) -> Judgement:
     zero = jnp.zeros(())
-    return Judgement(zero, jnp.zeros(geometry.all_partitions), jnp.zeros(2), *[zero] * 8)
+    return Judgement(zero, jnp.zeros(geometry.all_partitions), jnp.zeros(2), *[zero] * 9)
 
 
 def matches(
@@ -146,6 +147,15 @@ def step(
     is_voice = mic < _FAR_LOUDER * voice_level
     # In that time the model learns that there is no echo, and may be left to itself.
     passed = jnp.where(starts, 0.0, old.passed_seconds + seconds * (searches & speaks))
+    # The model has learned that there is no echo, and needs a moment to learn it again.
+    usual_wait = (now.partition + _LISTENING_BLOCKS) * seconds + _NEW_DELAY_SECONDS
+    returns = (
+        (old.phase == SEARCHING)
+        & now.heard
+        & ((echo_level > 0) | (old.waited_seconds > usual_wait))
+    )
+    moment = jnp.where(old.voice_lingers > 0, 1.0, _LISTENING_BLOCKS)
+    learning_blocks = jnp.where(returns, moment, jnp.maximum(old.learning_blocks - 1, 0))
 
     new = Judgement(
         phase=phase,
@@ -163,9 +173,8 @@ def step(
         voice_level=voice_level,
         voice_lingers=jnp.maximum(lingers, 0.0),
         passed_seconds=passed,
+        learning_blocks=learning_blocks,
     )
-    # The model has learned that there is no echo, and needs a moment to learn it again.
-    returns = (old.phase == SEARCHING) & now.heard & (echo_level > 0)
-    holds = (phase == DOUBTFUL) | returns | (searches & ~is_voice)
+    holds = (phase == DOUBTFUL) | (learning_blocks > 0) | (searches & ~is_voice)
     # A voice can match for a moment by chance, so that only hands it to the model.
     return new, holds, searches & is_voice & ~now.matches & (passed < LOST_SECONDS)
