@@ -173,6 +173,8 @@ def _drive(
     steps, is_quiet = range(start + 1, config.steps + 1), not runs[0].journal
     bar = tqdm(steps, "training", config.steps, initial=start, mininterval=pause, disable=is_quiet)
     for step in bar:
+        # One step stays in flight. With more, the loop would always be ahead of its batches.
+        jax.block_until_ready(recent[-2:-1])
         asked = time.perf_counter()
         batch = next(feed)
         waited += time.perf_counter() - asked
@@ -181,7 +183,6 @@ def _drive(
 
         last, records = step == config.steps, [dict[str, float]() for _ in runs]
         if step % config.log_every == 0 or last:
-            # Only here does the loop wait for the device.
             each, elapsed = program.apart((recent, state.skipped)), time.perf_counter() - since
             speed = {"steps_per_second": len(recent) / elapsed, "data_wait_share": waited / elapsed}
             records = [
