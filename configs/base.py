@@ -194,9 +194,9 @@ def noisy_scenes(echo_share: float, **chance: float) -> dict[str, Any]:
         "gain_control": 0.06,
         "gate": 0.03,
         "late_microphone": 0.05,
-        "high_voice": 0.07,
+        "high_voice": 0.1,
         "soft_answer": 0.1,
-        "clean_hum": 0.04,
+        "clean_hum": 0.06,
     }
     return {
         "echo_share": echo_share,
@@ -264,6 +264,7 @@ def detecting(share: float, seconds: float) -> dict[str, Any]:
         noise_sets_in=0.3,
         music=0.03,
         high_voice=0.01,
+        clean_hum=0.04,
         lone_sounds=0.35,
     )
     return {

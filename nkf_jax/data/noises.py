@@ -42,7 +42,7 @@ def hum(rng: np.random.Generator, samples: int) -> Signal:
 
 def buzz(rng: np.random.Generator, samples: int) -> Signal:
     """A hum that is steady, rich and clean, at the pitch of a voice."""
-    pitch = rng.choice([100, 120, np.exp(rng.uniform(np.log(45), np.log(400)))], p=[0.2, 0.2, 0.6])
+    pitch = rng.choice([100, 120, rng.uniform(45, 330)], p=[0.1, 0.1, 0.8])
     harmonics = np.arange(1, int(0.47 * SCENE_RATE / pitch))[: rng.integers(3, 50)]
     levels = rng.random(len(harmonics)) ** rng.uniform(0.3, 2) * harmonics ** -rng.uniform(0, 1.3)
     cycle = np.fft.irfft(np.r_[0, levels * np.exp(2j * np.pi * rng.random(len(levels)))], 65536)

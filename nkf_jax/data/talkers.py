@@ -25,7 +25,7 @@ def _vowel(rng: np.random.Generator, speech: Signal) -> Signal:
 
 def _note(rng: np.random.Generator, samples: int, pitch: float, vowel: Signal) -> Signal:
     time, hertz = np.arange(samples) / SCENE_RATE, np.fft.rfftfreq(_VOWEL, 1 / SCENE_RATE)
-    vibrato = rng.choice([0, rng.uniform(0, 0.07)]) * np.sin(2 * np.pi * rng.uniform(4, 7.5) * time)
+    vibrato = rng.choice([0, rng.uniform(0, 0.07)]) * np.sin(2 * np.pi * rng.uniform(4, 11) * time)
     # No throat holds a pitch as a machine does.
     unsteady = sum(
         rng.uniform(0.3, 1) * size * effects.slow_curve(rng, samples, seconds)
@@ -33,8 +33,9 @@ def _note(rng: np.random.Generator, samples: int, pitch: float, vowel: Signal) -
     )
     bend = vibrato + unsteady + rng.normal(0, 0.08) * np.exp(-time / rng.uniform(0.02, 0.15))
     partials = pitch * np.arange(1, int(7200 / pitch) + 1)
-    levels = np.interp(partials / rng.uniform(1, 1.25), hertz, vowel)
-    levels = levels * np.exp(rng.normal(0, 0.4, len(levels))) * partials ** rng.uniform(-1, 0.6)
+    # A higher voice may come from a smaller throat, whose formants are higher too.
+    levels = np.interp(partials / rng.uniform(1, 1.1 + pitch / 1000), hertz, vowel)
+    levels = levels * np.exp(rng.normal(0, 0.4, len(levels))) * partials ** rng.uniform(-1, 1.2)
     phases = np.exp(2j * np.pi * rng.random(len(levels)))
     cycle = np.fft.irfft(np.r_[0, levels * phases], _CYCLE)
     tone = cycle[(np.cumsum(pitch * np.exp(bend)) / SCENE_RATE % 1 * _CYCLE).astype(int)]
@@ -46,23 +47,23 @@ def _note(rng: np.random.Generator, samples: int, pitch: float, vowel: Signal) -
 
 
 def sung(rng: np.random.Generator, speech: Signal) -> Signal:
-    """The talker's vowels, on held notes from a bass's to a soprano's."""
-    pitch, notes = np.exp(rng.uniform(np.log(130), np.log(1000))), list[Signal]()
+    """The talker's vowels, on held notes. Most are high, since speech has the low ones."""
+    pitch, notes = rng.uniform(130, 1300), list[Signal]()
     while sum(map(len, notes)) < len(speech):
         samples = int(np.exp(rng.uniform(-1.5, 1.1)) * SCENE_RATE)
         notes.append(_note(rng, samples, pitch, _vowel(rng, speech)))
         notes.append(np.zeros(int((rng.random() < 0.25) * rng.uniform(0, 0.6) * SCENE_RATE)))
-        pitch = np.clip(pitch * 2 ** (rng.integers(-4, 5) / 12), 100, 1200)
+        pitch = np.clip(pitch * 2 ** (rng.integers(-4, 5) / 12), 100, 1400)
     return np.concatenate(notes)[: len(speech)]
 
 
 def high_voice(draw: Draw, speech: Signal) -> Signal:
     """At some point, the talker begins to sing or to shriek."""
     rng = draw.rng
-    if rng.random() < 0.6:
+    if rng.random() < 0.7:
         high = sung(rng, speech)
     else:
-        speed = rng.choice([1.5, 1.8, 2.2, 2.7])
+        speed = rng.choice([1.5, 2, 2.7, 3.5])
         fast = draw.sources.speech(rng, round(draw.samples * speed))
         high = fit_length(resample(fast, SCENE_RATE * speed, SCENE_RATE), draw.samples)
     at = int(max(rng.uniform(-0.3, 0.6), 0) * draw.samples)
