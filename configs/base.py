@@ -303,12 +303,11 @@ def denoising(share: float, sizes: dict[str, int]) -> dict[str, Any]:
             "suppressed_weight": 0.1,
             "window": 512,
             "floor": 5e-06,
-            "loudness_weight": 3.0,
-            "noise_weight": 1.0,
+            "noise_weight": 0.75,
             # With no voice to hide it, leftover echo is what is heard.
-            "lone_noise_weight": 2.5,
-            "scene_power": 0.5,
-            "voice_weight": 0.04,
+            "lone_noise_weight": 1.4,
+            "scene_power": 0.75,
+            "voice_weight": 0.015,
         },
         "optimizer": {
             "learning_rate": 0.005,
@@ -341,12 +340,13 @@ def isolating(share: float, denoiser: dict[str, Any]) -> dict[str, Any]:
         high_voice=0.03,
         close_source=0.0,
     )
+    loss = {"noise_weight": 1.0, "lone_noise_weight": 2.5, "scene_power": 0.5, "voice_weight": 0.1}
     return denoiser | {
         "task": "isolation",
         "share": share,
         "data": denoiser["data"] | {"noisy": noisy, "reuse": 4, "pool": 10},
         "curriculum": _one_stage(16.0, 8),
-        "loss": denoiser["loss"] | {"voice_weight": 0.1},
+        "loss": denoiser["loss"] | loss,
         "optimizer": denoiser["optimizer"] | {"updates_per_step": 10, "learning_rate": 0.004},
         "validation": {"every": 250, "scenes": 24, "seconds": 16.0},
     }

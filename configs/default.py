@@ -13,7 +13,7 @@ from nkf_jax.training.recipes import base
 
 def get_config() -> ConfigDict:
     sizes = {"bands": 96, "group": 4, "hidden": 32, "spectrum_hidden": 96}
-    denoiser = base.denoising(0.4, sizes)
+    denoiser = base.denoising(0.6, sizes)
     settle = base.settling(0.2, seconds=8.192, bins=128, learning_rate=0.0009)
     return base.training(
         steps=13000,

@@ -14,7 +14,7 @@ from nkf_jax.training.recipes import base, default
 def get_config() -> ConfigDict:
     first = default.get_config()
     sizes = {"bands": 48, "group": 3, "hidden": 24, "spectrum_hidden": 64}
-    denoiser = base.denoising(0.2, sizes)
+    denoiser = base.denoising(0.3, sizes)
     denoiser["optimizer"]["updates_per_step"] = 8
     settle = base.settling(0.2, seconds=10.8, bins=48, learning_rate=0.0008)
     toughen = base.toughening(settle) | {"share": 0.16}

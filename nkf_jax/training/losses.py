@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 from ml_collections import ConfigDict
 
-from nkf_jax.denoiser.mel import mel_bands
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.dsp.stft import stft
 from nkf_jax.errors import InputError
@@ -21,7 +20,6 @@ from nkf_jax.filters.protocol import Sound
 from nkf_jax.filters.registry import find, registered, with_settings
 from nkf_jax.weights.probe import seeded
 
-_BANDS = 42
 _SEGMENTS, _COMPRESSED = ("segment_frames", "floor"), ("compression", "suppressed_weight")
 _DENOISING: dict[str, tuple[str, ...]] = {
     "denoising": (*_SEGMENTS, *_COMPRESSED, "noise_weight", "lone_noise_weight")
@@ -42,7 +40,7 @@ KEYS: dict[str, dict[str, tuple[str, ...]]] = {
 """Each task's own losses, and the keys that they need."""
 
 
-__all__ = ["compressed_error", "log_power", "loudness_error", "segment_error", "spectra"]
+__all__ = ["compressed_error", "log_power", "segment_error", "spectra"]
 
 
 def spectra(signal: Float[ArrayLike, "*rows samples"], window: int = 1024, hop: int = 256) -> Array:
@@ -109,25 +107,6 @@ def dropout_error(
 
     kept = pooled(jnp.minimum(_power(out), voice)) / pooled(voice)
     return jnp.mean((1 - kept**0.15) ** 2)
-
-
-def loudness_error(out: Any, wanted: Any, floor: Any = 1e-6, axis: Any = None) -> Array:
-    """The difference in loudness, in mel bands, by PESQ's model of hearing.
-
-    A small one is masked, and sound that was added costs more than sound that is missing. It is
-    simplified from the loss of Martín-Doñas et al. (2018). The last axis holds all of a spectrum.
-    """
-    left, voice = _power(out)[..., :-1], _power(wanted)[..., :-1]
-    triangles = mel_bands(left.shape[-1], _BANDS).triangles.T
-    left, voice = (
-        x @ (triangles / triangles.sum(axis=0) ** 0.5) + 30 * floor for x in (left, voice)
-    )
-    loud, right = left**0.23, voice**0.23
-    heard = jnp.maximum(abs(loud - right) - 0.12 * jnp.minimum(loud, right), 0)
-    excess = lax.stop_gradient((left / voice) ** 1.2)
-    added = heard * jnp.where(excess > 3, jnp.minimum(excess, 12), 0)
-    each = jnp.sqrt(jnp.mean(heard**2, axis=-1) + 1e-6) + 0.1 * jnp.mean(added, axis=-1)
-    return jnp.mean(each**2, axis)
 
 
 def log_power(out: Any, floor: Any = 1e-6) -> Array:

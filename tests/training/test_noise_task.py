@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
-import nkf_jax
 from nkf_jax.data.scenes import make_scene
 from nkf_jax.denoiser.masks import Denoised
 from nkf_jax.training.recipes import as_config
@@ -38,13 +37,6 @@ def test_the_voice_itself_costs_nothing_and_any_other_level_does(base):
     silence = jax.tree.map(np.zeros_like, (lesson.inputs.sound, lesson.wanted))
     floor = loss(Denoised(silence[0], None), silence[1], np.float32(0.5))
     assert abs(right - floor) < 1e-3 * min(quiet - floor, loud - floor)
-
-
-def test_in_loudness_a_small_change_is_masked_and_added_sound_costs_more_than_missing_sound():
-    voice = nkf_jax.losses.spectra(speech(0, 1), 512, 256)
-    error = quick_jit(nkf_jax.losses.loudness_error)
-    assert error(1.2 * voice, voice) == pytest.approx(error(voice, voice))
-    assert error(3 * voice, voice) > 2 * error(voice, 3 * voice) > 1e3 * error(voice, voice)
 
 
 @pytest.mark.slow

@@ -93,8 +93,6 @@ class NoiseTask(BehindTask):
         each += config.suppressed_weight * losses.segment_error(
             out, voice, power, config.segment_frames, config.floor, (0, 2)
         )
-        if "loudness_weight" in config:
-            each += config.loudness_weight * losses.loudness_error(out, voice, config.floor, 0)
         # Under a power below 1, harm to a clean voice weighs as much as noise left in a loud room.
         loss = jnp.mean(
             (each + _LEAST_ERROR) ** config.scene_power - _LEAST_ERROR**config.scene_power
