@@ -153,7 +153,7 @@ def _step(
         heard=(heard | jumps) & (now.found > 0),
         doubts=now.doubts > 0,
         matches=is_like | (agreement > _HEARD),
-        partition=before.window + partition,
+        partition=now.window + geometry.partition_of(now.echo.lag),
         is_copied=now.lead.gain > 0,
     )
     judged, holds, passes = judgement.step(geometry, old.judgement, evidence)
