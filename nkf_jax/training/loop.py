@@ -173,8 +173,8 @@ def _drive(
     steps, is_quiet = range(start + 1, config.steps + 1), not runs[0].journal
     bar = tqdm(steps, "training", config.steps, initial=start, mininterval=pause, disable=is_quiet)
     for step in bar:
-        # One step stays in flight. With more, the loop would always be ahead of its batches.
-        jax.block_until_ready(recent[-2:-1])
+        # Only a wait that leaves the device idle is to count.
+        jax.block_until_ready(recent[-1:])
         asked = time.perf_counter()
         batch = next(feed)
         waited += time.perf_counter() - asked
