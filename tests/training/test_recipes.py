@@ -67,6 +67,11 @@ def test_no_curriculum_has_a_stage_that_repeats_the_one_before(name):
     assert comparable(config)["curriculum"]["start"] == list(config.curriculum.start)
 
 
+@pytest.mark.parametrize("name", RECIPES)
+def test_no_recipe_lets_layers_start_afresh(name):
+    assert as_config(name).init_strict
+
+
 def test_a_workdir_of_another_recipe_is_refused_with_the_way_to_go_on(tmp_path):
     workdir = shutil.copytree(FIXTURES / "format-1", tmp_path / "run")
     with pytest.raises(ValueError, match=r"different config.*give this one as the config"):
