@@ -19,5 +19,6 @@ def test_a_stack_has_hardly_more_kernels_than_one_trial(name, trials):
     assert one.megabytes < stack.megabytes < 8000
 
 
-def test_apply_compiles():
-    assert described_gpu.applying("default").kernels > 10
+def test_apply_counts_the_kernels_inside_its_branches():
+    # Nearly all of `default`'s frame is under one condition. Outside it are about 40 kernels.
+    assert described_gpu.applying("default").kernels > described_gpu.applying("paper").kernels > 10

@@ -33,6 +33,9 @@ _H100 = {
     "device_memory_size": 79 << 30, "memory_bandwidth": 3_352_000_000_000,
 }  # fmt: skip
 _LAUNCH = re.compile(r" (fusion|custom-call|copy|fft)\(")
+_CALLED = re.compile(
+    r"branch_computations=\{(.*?)\}|(?:(?:true|false)_computation| call\(.*?to_apply)=([^\s,]+)"
+)
 
 
 class Compiled(NamedTuple):
@@ -61,10 +64,7 @@ def _kernels(text: str) -> int:
 
     def whole(name: str) -> str:
         """With its branches."""
-        called = re.findall(
-            r"branch_computations=\{(.*?)\}|call\(.*?to_apply=(\S+?)[,\n]", bodies[name]
-        )
-        names = re.findall(r"[\w.-]+", " ".join(map("".join, called)))
+        names = re.findall(r"[\w.-]+", " ".join(map("".join, _CALLED.findall(bodies[name]))))
         return bodies[name] + "".join(map(whole, names))
 
     loops = dict(re.findall(r'body=%?([\w.-]+).*?"known_trip_count":\{"n":"(\d+)', text))
