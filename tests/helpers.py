@@ -126,3 +126,11 @@ def quick_jit(function):
 
 def complex_normal(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)).astype(np.complex64)
+
+
+def heard_from(signal, direct_db, seed=0):
+    """The signal as loud as it was, with so much more direct than reverberant sound."""
+    tail = np.random.default_rng((97, seed)).standard_normal(6000) * np.exp(-np.arange(6000) / 900)
+    tail[:60] = 0
+    heard = convolve(signal, np.r_[10 ** (direct_db / 20) * np.linalg.norm(tail), tail])
+    return heard * rms(signal) / rms(heard)

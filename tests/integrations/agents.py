@@ -15,14 +15,16 @@ from unittest import mock
 import numpy as np
 from livekit import rtc
 from loguru import logger
+from scipy.signal import fftconvolve
 
 from nkf_jax.integrations import call, livekit, pipecat
 from nkf_jax.runtime.playback import Playback
 
-sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
+ROOT = Path(__file__).parents[2]
+sys.path.insert(0, str(ROOT / "examples"))
 import livekit_agent
 import pipecat_agent
-from simulated_room import VOICES, Room, Turn, pcm, voice
+from simulated_room import RATE, VOICES, Room, Turn, pcm, voice
 
 logger.remove()
 FRAMEWORKS = "pipecat", "livekit"
@@ -114,6 +116,19 @@ class Aec3:
         return out
 
 
+class RoomWithTelevision(Room):
+    """Other voices come from across the room all the time, 10 dB under the user."""
+
+    def __init__(self, seed, **room):
+        super().__init__(seed=seed, **room)
+        rng = np.random.default_rng((1, seed))
+        sentences = rng.permutation(sorted((ROOT / "tests" / "speech").glob("*.opus")))
+        sound = np.concatenate([voice(path, 0, 9) for path in sentences])[: len(self._air)]
+        tail = rng.standard_normal(9000) * np.exp(-np.arange(9000) / 1400)
+        sound = fftconvolve(sound, np.r_[0.7 * np.linalg.norm(tail), tail])[: len(sound)]
+        self._air += 0.016 * sound / sound.std()
+
+
 def calls(speech=None, count=5):
     """Each has a room's arguments, and four turns in which the user breaks in."""
     files = sorted(Path(speech).rglob("*.flac")) if speech else []
@@ -130,15 +145,15 @@ def calls(speech=None, count=5):
         yield {"delay": rng.uniform(0.08, 0.6), "seed": number}, turns
 
 
-def scores(framework, cancels, speech=None, count=5, **options):
+def scores(framework, cancels, speech=None, count=5, kind=Room, **options):
     """Of all replies: how many a silent user's agent cut off, and for each real interruption, the
     seconds by which it was noticed later than with no echo, or NaN."""
     cut, later = 0, []
     for room, turns in calls(speech, count):
         alone = [Turn(turn.reply) for turn in turns]
-        stops = quickly(converse(framework, Room(**room), alone, cancels, **options))
+        stops = quickly(converse(framework, kind(**room), alone, cancels, **options))
         cut += sum(stop is not None for stop in stops)
-        stops = quickly(converse(framework, Room(**room), turns, cancels, **options))
+        stops = quickly(converse(framework, kind(**room), turns, cancels, **options))
         if (framework, speech, room["seed"]) not in _WITHOUT_ECHO:
             silent = converse(framework, Room(**room, loudness=0), turns, False)
             _WITHOUT_ECHO[framework, speech, room["seed"]] = quickly(silent)
