@@ -324,12 +324,12 @@ def denoising(share: float, sizes: dict[str, int]) -> dict[str, Any]:
 def isolating(share: float, denoiser: dict[str, Any]) -> dict[str, Any]:
     """The phase that makes an isolator of the denoiser, in scenes that have long pauses."""
     noisy = noisy_scenes(
-        0.3,
+        0.35,
         only_echo=0.08,
         only_noise=0.08,
         close_talker=1.0,
         talker_moves=0.3,
-        long_turns=0.85,
+        long_turns=0.6,
         other_talkers=0.75,
         others_pause=0.4,
         television=0.35,
@@ -340,13 +340,17 @@ def isolating(share: float, denoiser: dict[str, Any]) -> dict[str, Any]:
         high_voice=0.03,
         close_source=0.0,
     )
-    loss = {"noise_weight": 1.0, "lone_noise_weight": 2.5, "scene_power": 0.5, "voice_weight": 0.1}
+    # The last two trade a distant voice that stays against a soft user who is lost.
+    loss = {"voice_weight": 0.04, "noise_weight": 1.5, "lone_noise_weight": 2.2}
+    loss["dropout_weight"] = 0.7
     return denoiser | {
         "task": "isolation",
+        "model": denoiser["model"] | {"follows_others": True},
         "share": share,
-        "data": denoiser["data"] | {"noisy": noisy, "reuse": 4, "pool": 10},
+        # Who is close is one fact in a whole scene, so it takes many scenes to learn.
+        "data": denoiser["data"] | {"noisy": noisy, "reuse": 1, "pool": 10},
         "curriculum": _one_stage(16.0, 8),
         "loss": denoiser["loss"] | loss,
         "optimizer": denoiser["optimizer"] | {"updates_per_step": 10, "learning_rate": 0.004},
-        "validation": {"every": 250, "scenes": 24, "seconds": 16.0},
+        "validation": {"every": 500, "scenes": 24, "seconds": 16.0},
     }

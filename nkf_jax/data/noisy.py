@@ -133,7 +133,7 @@ def noisy_scene(
         noise = noise * decibels(rng, (-30, 0)) + _lone_sounds(draw)
     if draw.happens("other_talkers"):
         others = talkers.other_talkers(draw._replace(sources=sources))
-        noise = noise * decibels(rng, (-15, 0)) + others * decibels(rng, (-22, -1))
+        noise = noise * decibels(rng, (-15, 0)) + others * decibels(rng, (-22, -3))
     echo = echo / decibels(rng, data.device.ser_db)
     echo = echo * decibels(rng, (6, 22)) if draw.happens("faint_talker") else echo
 

@@ -11,6 +11,7 @@ from nkf_jax.dsp.signals import rms
 from nkf_jax.files.samples import Signal, fit_length, resample
 
 _VOWEL, _CYCLE = 512, 8192
+_ROOM_TRIES = 3
 _DIRECT = 40
 """Samples after a response's peak that count as direct sound."""
 
@@ -71,24 +72,34 @@ def high_voice(draw: Draw, speech: Signal) -> Signal:
 
 
 def long_turns(rng: np.random.Generator, samples: int) -> Signal:
-    """A gain: silence for up to 12 s, and turns that are each at their own level."""
-    gain, start = np.zeros(samples, np.float32), int(max(rng.uniform(-2, 6), 0) * SCENE_RATE)
-    spread = rng.choice([1, 4, 8])
+    """A gain: silence for up to 12 s, and turns that are each at their own level.
+
+    Many are as soft as a distant talker, or the level alone would tell the two apart.
+    """
+    gain, start = np.zeros(samples, np.float32), int(max(rng.uniform(-3, 5), 0) * SCENE_RATE)
+    level = 1.0
     while start < samples:
-        length = int(rng.uniform(0.5, 5) * SCENE_RATE)
+        length = int(rng.uniform(0.5, 6) * SCENE_RATE)
         ramp = np.minimum(np.minimum(np.arange(length), np.arange(length)[::-1]) / 300, 1)
-        level = 10 ** (np.clip(rng.normal(0, spread), -16, 6) / 20)
         gain[start : start + length] = level * ramp[: samples - start]
         start += length + int(np.exp(rng.uniform(-1.2, 2.5)) * SCENE_RATE)
+        level = decibels(rng, (-19, -5) if rng.random() < 0.4 else (-5, 4))
     return gain
 
 
 def placed(draw: Draw, sound: Signal, direct_db: tuple[float, float]) -> Signal:
-    """In a room, with so much more direct than reverberant sound."""
-    response = draw.room()
-    direct, tail = np.split(response, [np.argmax(abs(response)) + _DIRECT])
-    tail = tail * np.linalg.norm(direct) / (np.linalg.norm(tail) + 1e-9)
-    response = np.r_[direct, tail / decibels(draw.rng, direct_db)]
+    """In a room, with so much more direct than reverberant sound.
+
+    A response that has that by nature is preferred: a real close talker is more reverberant in the
+    bass than a distant one whose tail is turned down.
+    """
+    for _ in range(_ROOM_TRIES):
+        response = draw.room()
+        direct, tail = np.split(response, [np.argmax(abs(response)) + _DIRECT])
+        over = np.linalg.norm(direct) / (np.linalg.norm(tail) + 1e-9)
+        if direct_db[0] <= 20 * np.log10(over) <= direct_db[1]:
+            return convolve(sound, response)
+    response = np.r_[direct, tail * over / decibels(draw.rng, direct_db)]
     return convolve(sound, response / np.linalg.norm(response))
 
 

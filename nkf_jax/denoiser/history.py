@@ -10,9 +10,9 @@ from nkf_jax.denoiser.spectrum import InBands, Spectrum, log, neighbours
 from nkf_jax.filters.averages import ratio, smooth
 from nkf_jax.filters.levels import Level, follow_level, no_level
 
-PER_BAND, PER_BIN = 9, 6
+PER_BAND, PER_BIN, OF_COMPANY = 9, 6, 3
 _MEAN_MEMORY, _RECENT_MEMORY, _FLOOR_RISE = 0.984, 0.6, 1.012
-_TALKER_RATE = 0.01
+_TALKER_RATE, _REMOVED_PACE, _PHRASE_MEMORY = 0.01, 0.5, 0.97
 _LARGEST = 6.0
 
 
@@ -29,6 +29,14 @@ class BinHistory(NamedTuple):
 
     recent: Float[Array, " bins"]
     mean: Float[Array, " bins"]
+
+
+class Company(NamedTuple):
+    """What an isolator remembers of the other people."""
+
+    removed: Level
+    recent: Float[Array, " bands"]
+    """The energy of the last half second, whoever's it was."""
 
 
 def no_band_history(bands: int) -> BandHistory:
@@ -79,3 +87,29 @@ def follow_talker(
     rate = pace * _TALKER_RATE * jnp.maximum(2 * voice - 1, 0.0) ** 2
     weight = old.weight + rate * (1 - old.weight)
     return Level(old.power + ratio(rate, weight) * (energy - old.power), weight)
+
+
+def no_company(bands: int) -> Company:
+    return Company(Level(*[jnp.zeros(bands)] * 2), jnp.zeros(bands))
+
+
+def company_features(
+    old: Company, talker: Level, energy: Float[Array, " bands"]
+) -> Float[Array, "3 bands"]:
+    """A soft voice is probably the user's if none was removed before, or if it sounds like it."""
+
+    def unlike(power: Array) -> Array:
+        over = log(ratio(old.recent, power))
+        return 2 * abs(over - jnp.mean(over))
+
+    others = old.removed.power
+    return jnp.stack([log(ratio(energy, others)), unlike(talker.power), unlike(others)])
+
+
+def follow_company(
+    old: Company, energy: Float[Array, " bands"], removed: Float[Array, " bands"], pace: float
+) -> Company:
+    return Company(
+        follow_level(old.removed, removed, _REMOVED_PACE * pace),
+        smooth(old.recent, energy, _PHRASE_MEMORY**pace),
+    )

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nkf_jax.denoiser import history
-from nkf_jax.denoiser.history import BandHistory, BinHistory
+from nkf_jax.denoiser.history import BandHistory, BinHistory, Company
 from nkf_jax.denoiser.mel import mel_bands
 from nkf_jax.denoiser.spectrum import Spectrum, log, measure, neighbours, under_8_khz
 from nkf_jax.dsp.planes import Planes
@@ -43,6 +43,7 @@ class State(NamedTuple):
     bands: BandHistory
     bins: BinHistory
     talker: Level | None
+    company: Company | None
     memory: Memory
 
 
@@ -82,6 +83,7 @@ def make_denoiser(
     highest_pitch: float = 500.0,
     regain_db: float = 0.0,
     follows_talker: bool = False,
+    follows_others: bool = False,
 ) -> tuple[Filter[State, Noisy, Denoised], Callable[[Planes, Planes, Planes, Array], Noisy]]:
     """Also returns the function from the microphone, F, S and the least gain to a step's input.
 
@@ -94,6 +96,7 @@ def make_denoiser(
         highest_pitch: In hertz, that the comb looks for.
         regain_db: The most that it may give back of what the suppressor took.
         follows_talker: Whether it says when the voice is there, and remembers that voice.
+        follows_others: Whether it also remembers what it has removed.
     """
     if not (group > 0 and bands % group == 0 and 2 * group <= bands <= bins // 2):
         raise InputError(
@@ -102,6 +105,8 @@ def make_denoiser(
         )
     if not (100 <= highest_pitch <= 2000 and 0 <= regain_db <= 60):
         raise InputError("highest_pitch must be from 100 to 2000, and regain_db from 0 to 60")
+    if follows_others and not follows_talker:
+        raise InputError("follows_others needs follows_talker")
     fine, coarse = mel_bands(bins, bands), mel_bands(bins, bands, group)
     weights = history.PER_BIN + 2 * bool(regain_db)
     network = DenoiserNetwork(group + weights + bool(regain_db) + 2, follows_talker)
@@ -115,12 +120,17 @@ def make_denoiser(
             history.no_band_history(bands),
             BinHistory(in_bins, in_bins),
             Level(jnp.zeros(bands), jnp.zeros(())) if follows_talker else None,
+            history.no_company(bands) if follows_others else None,
             Memory(groups, jnp.zeros(spectrum_hidden), groups),
         )
 
     def init_params(key: Array) -> Params:
         rows = (group + 2) * (history.PER_BAND + bool(regain_db) + follows_talker)
-        return network.init(key, init().memory, jnp.zeros((rows, coarse.count)))["params"]
+        rows_of_company = (group + 2) * history.OF_COMPANY
+        inputs = (
+            jnp.zeros((n, coarse.count)) for n in (rows, rows_of_company)[: 1 + follows_others]
+        )
+        return network.init(key, init().memory, *inputs)["params"]
 
     def hear(mic: Planes, filtered: Planes, sound: Planes, least_gain: Array) -> Noisy:
         mic, filtered, x = (under_8_khz(z, bins) for z in (mic, filtered, sound))
@@ -147,9 +157,12 @@ def make_denoiser(
             per_bin = jnp.vstack([per_bin, 1 / regain - 1, 0.5 * removed])
         if old.talker:
             per_band = jnp.vstack([per_band, history.against_talker(old.talker, now.energy)])
+        inputs = [per_band]
+        if old.talker and old.company:
+            inputs.append(history.company_features(old.company, old.talker, now.energy))
 
-        inputs, per_bin = layout.detach((_in_groups(per_band, group), per_bin))
-        memory, told, voice = run(network, params, old.memory, inputs)
+        inputs, per_bin = layout.detach(([_in_groups(x, group) for x in inputs], per_bin))
+        memory, told, voice = run(network, params, old.memory, *inputs)
         bias = fine.to_bins(4 * told[:group].ravel()[by_band][None])[0]
         spread = coarse.to_bins(jnp.concatenate([4 * told[group:-2], 0.5 * tanh(told[-2:])]))
         odds, x = bias + jnp.sum(spread[:weights] * per_bin, axis=0), s
@@ -159,7 +172,10 @@ def make_denoiser(
         out = with_treble(noisy.sound, s.scale(least) + y.scale(1 - least))
 
         talker = old.talker and history.follow_talker(old.talker, now.energy, sigmoid(voice), pace)
-        in_bands, in_bins, talker = layout.detach((in_bands, in_bins, talker))
-        return State(in_bands, in_bins, talker, memory), Denoised(out, voice)
+        company = old.company and history.follow_company(
+            old.company, now.energy, fine.pool((s.power() * sigmoid(-odds) ** 2)[None])[0], pace
+        )
+        remembered = layout.detach((in_bands, in_bins, talker, company))
+        return State(*remembered, memory), Denoised(out, voice)
 
     return Filter(init, step, init_params), hear

@@ -24,11 +24,18 @@ class DenoiserNetwork(nn.Module):
 
     @nn.compact
     def __call__(
-        self, old: Memory, features: Float[Array, "features groups"]
+        self,
+        old: Memory,
+        features: Float[Array, "features groups"],
+        company: Float[Array, "more groups"] | None = None,
     ) -> tuple[Memory, Float[Array, "outputs groups"], Float[Array, ""] | None]:
         hidden, groups = old.first.shape
         place = self.param("place", uniform(0.3), (2 * hidden, groups))
-        x = jnp.maximum(Dense(hidden, init_scale=2.0, name="input")(features) + place[:hidden], 0.0)
+        x = Dense(hidden, init_scale=2.0, name="input")(features) + place[:hidden]
+        if company is not None:
+            # From zero, so that an isolator starts as the very denoiser that it is made of.
+            x += Dense(hidden, init_scale=0.0, name="company")(company)
+        x = jnp.maximum(x, 0.0)
         first = Gru(name="first")(old.first, x)
 
         messages = Dense(MESSAGE, init_scale=2.0, name="message")(first)

@@ -58,8 +58,9 @@ class Parents:
         """In the place of `own`. Unless it is strict, those that do not fit stay as they are."""
         stored = part_of(self.model(key, part), part).params
         wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (own, stored))
-        # A user's network is new beside a model that had none.
-        new = {k for k in wanted if k.startswith("own_") and k.partition("/")[0] not in stored}
+        # A user's network, or an isolator's further inputs, are new beside a model that had none.
+        added = "own_", "company/"
+        new = {k for k in wanted if k.startswith(added) and k.partition("/")[0] not in stored}
         if misfits := {k: x for k, x in archive.misfits(own, stored).items() if k not in new}:
             problem = f"{key}: {self._config[key]} does not fit this model in {len(misfits)} arrays"
             problem += f" ({min(misfits.values())})"

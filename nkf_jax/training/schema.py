@@ -70,7 +70,7 @@ _BEHIND = _COMMON | {
     **_keys("data.noisy.chance", float | None, noisy.EFFECTS),
 }  # fmt: skip
 _DENOISING = _BEHIND | {
-    **_keys("loss", float | None, "noise_weight lone_noise_weight"),
+    **_keys("loss", float | None, "noise_weight lone_noise_weight dropout_weight"),
     "loss.scene_power": 1.0, "loss.window": 0, "loss.voice_weight": 0.0,
 }  # fmt: skip
 PART_BY_TASK = {"echo": "", "noise": DENOISER, "isolation": ISOLATOR, "voice": DETECTOR}

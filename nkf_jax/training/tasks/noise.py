@@ -23,6 +23,7 @@ from nkf_jax.training.tasks.task import Lesson, Validator
 
 _LEAST_ERROR = 3e-4
 """Under which a scene counts as perfect."""
+_WORD_FRAMES = 8
 
 
 class Wanted(NamedTuple):
@@ -97,6 +98,9 @@ class NoiseTask(BehindTask):
         loss = jnp.mean(
             (each + _LEAST_ERROR) ** config.scene_power - _LEAST_ERROR**config.scene_power
         )
+        if "dropout_weight" in config:
+            lost = losses.dropout_error(out, voice, talking, _WORD_FRAMES, config.floor)
+            loss += config.dropout_weight * lost
         if outputs.voice is None:
             return loss
         return loss + config.voice_weight * voice_error(outputs.voice, wanted.talking)
