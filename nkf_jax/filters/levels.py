@@ -31,7 +31,7 @@ def no_level() -> Level:
     return Level(jnp.zeros(()), jnp.zeros(()))
 
 
-def follow_level(level: Level, power: Float[Array, ""], pace: float) -> Level:
+def follow_level(level: Level, power: Float[Array, "*bins"], pace: float) -> Level:
     """Slows tenfold in pauses and stops in digital silence, so that the level outlasts them."""
     presence = ratio(power, power + _PAUSE * level.power)
     rate = jnp.where(power > 0, pace * LEVEL_RATE * (presence + 0.1), 0.0)

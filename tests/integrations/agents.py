@@ -20,11 +20,10 @@ from scipy.signal import fftconvolve
 from nkf_jax.integrations import call, livekit, pipecat
 from nkf_jax.runtime.playback import Playback
 
-ROOT = Path(__file__).parents[2]
-sys.path.insert(0, str(ROOT / "examples"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 import livekit_agent
 import pipecat_agent
-from simulated_room import RATE, VOICES, Room, Turn, pcm, voice
+from simulated_room import VOICES, Room, Turn, pcm, voice
 
 logger.remove()
 FRAMEWORKS = "pipecat", "livekit"
@@ -122,7 +121,7 @@ class RoomWithTelevision(Room):
     def __init__(self, seed, **room):
         super().__init__(seed=seed, **room)
         rng = np.random.default_rng((1, seed))
-        sentences = rng.permutation(sorted((ROOT / "tests" / "speech").glob("*.opus")))
+        sentences = rng.permutation(sorted((Path(__file__).parents[1] / "speech").glob("*.opus")))
         sound = np.concatenate([voice(path, 0, 9) for path in sentences])[: len(self._air)]
         tail = rng.standard_normal(9000) * np.exp(-np.arange(9000) / 1400)
         sound = fftconvolve(sound, np.r_[0.7 * np.linalg.norm(tail), tail])[: len(sound)]
