@@ -14,8 +14,11 @@ from nkf_jax.training.recipes import base, default
 def get_config() -> ConfigDict:
     first = default.get_config()
     sizes = {"bands": 48, "group": 3, "hidden": 24, "spectrum_hidden": 64}
-    denoiser = base.denoising(0.3, sizes)
+    denoiser = base.denoising(0.6, sizes)
     denoiser["optimizer"]["updates_per_step"] = 8
+    # Its wide bins also tell a soft voice from noise, and from leftover echo, less well.
+    denoiser["data"]["noisy"]["chance"]["soft_answer"] = 0.15
+    denoiser["loss"] |= {"dropout_weight": 0.1, "lone_noise_weight": 1.7}
     settle = base.settling(0.2, seconds=10.8, bins=48, learning_rate=0.0008)
     toughen = base.toughening(settle) | {"share": 0.16}
     # Its wide bins tell a changed path from a word less well.
