@@ -175,7 +175,7 @@ def make_denoiser(
         company = old.company and history.follow_company(
             old.company, now.energy, fine.pool((s.power() * sigmoid(-odds) ** 2)[None])[0], pace
         )
-        remembered = layout.detach((in_bands, in_bins, talker, company))
-        return State(*remembered, memory), Denoised(out, voice)
+        in_bands, in_bins, talker, company = layout.detach((in_bands, in_bins, talker, company))
+        return State(in_bands, in_bins, talker, company, memory), Denoised(out, voice)
 
     return Filter(init, step, init_params), hear
