@@ -178,7 +178,8 @@ def test_workers_and_a_small_cache_leave_every_batch_as_it_is():
         return nkf_jax.Scene(*rng.standard_normal((3, samples)))
 
     def batches(scenes, **changes):
-        config = config_with(**{f"data.{key}": x for key, x in ({"reuse": 2} | changes).items()})
+        data = {"reuse": 2, "pool": 2} | changes
+        config = config_with(**{f"data.{key}": x for key, x in data.items()})
         sampler = make_samplers(config.data, (scenes, None))[0]
         with contextlib.closing(Batches(EchoTask(config), sampler)) as make:
             made = [make(step) for step in range(12)]
