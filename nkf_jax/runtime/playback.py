@@ -29,6 +29,8 @@ class Playback:
         """Samples of silence that `take` has made up since the last that it took."""
         self.paused = False
         self._resampler: Resampler | None = None
+        self._tail: Block = np.zeros((0, channels), np.float32)
+        """What the resampler holds back. It has been played, and so has an echo."""
         self._queue_lock, self._resampler_lock = threading.RLock(), threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,7 +49,7 @@ class Playback:
                 )
             if sample_rate == self._rate:
                 self._resampler = None
-            elif not self._resampler or self._resampler.rate != sample_rate:
+            elif not (self._resampler and self._resampler.rate == sample_rate and len(self._tail)):
                 self._resampler = Resampler(sample_rate, self._rate, self._channels)
             # In pieces, which keeps the work small, and leaves the caller's buffer free.
             for start in range(0, len(block), sample_rate):
@@ -56,6 +58,7 @@ class Playback:
                 with self._queue_lock:
                     self._coming.append(piece)
                     self.queued += len(piece)
+            self._tail = self._resampler.tail() if self._resampler else self._tail[:0]
 
     def take(self, count: int) -> Block:
         """Silence makes up what the queue lacks."""
@@ -65,6 +68,8 @@ class Playback:
             for piece in [] if self.paused else self._advance(count):
                 out[filled : filled + len(piece)] = piece
                 filled += len(piece)
+            if not self.paused and len(tail := self._tail) <= count - filled:
+                out[filled : filled + len(tail)], self._tail = tail, tail[:0]
             self.idle = (0 if filled else self.idle) + count - filled
         return out
 
@@ -95,6 +100,8 @@ class Playback:
     def clear(self) -> None:
         """Drops what is still to come, and ends a pause."""
         with self._resampler_lock, self._queue_lock:
+            late = len(self._tail) * (not self.paused)
+            self._tail = np.concatenate([*_first(self._coming, late), self._tail])[:late]
             self._coming.clear()
             self.queued, self._resampler, self.paused = 0, None, False
 

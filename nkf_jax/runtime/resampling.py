@@ -4,6 +4,7 @@ A library's holds back tens of milliseconds, which playback that is handed over 
 cannot wait for. This one answers every sample at once, and is 2 ms late in return.
 """
 
+import copy
 import functools
 import math
 from fractions import Fraction
@@ -60,3 +61,8 @@ class Resampler:
         out = out[self._given : ready]
         self._held, self._given = samples[whole * period :].copy(), ready - whole * outputs
         return out
+
+    def tail(self) -> Block:
+        """The last 2 ms, if the sound ends here."""
+        silence = np.zeros((math.ceil(DELAY_SECONDS * self.rate), self._held.shape[1]), np.float32)
+        return copy.copy(self).process(silence)

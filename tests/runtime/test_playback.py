@@ -83,6 +83,18 @@ def test_resampling_keeps_its_phase_however_small_and_late_the_chunks(rate, new_
     np.testing.assert_allclose(np.concatenate(taken)[300:], expected[300:], atol=2e-3)
 
 
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_a_resampled_reply_is_whole_and_leaves_nothing_to_the_next(is_cut):
+    queue, late = Playback(16000, 1), round(DELAY_SECONDS * 16000)
+    for _ in range(2):
+        queue.add(np.ones((3000 if is_cut else 1500, 1), np.float32), 24000)
+        first = queue.take(1000)
+        if is_cut:
+            queue.clear()
+        sounds = np.flatnonzero(np.r_[first, queue.take(500), queue.take(500)] > 0.5)
+        np.testing.assert_array_equal(sounds, late + np.arange(1000))
+
+
 def captured(stream, mic, events):
     parts = []
     for start in range(0, len(mic), 320):
