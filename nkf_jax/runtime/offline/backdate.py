@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from nkf_jax.files.samples import Signal
 from nkf_jax.runtime.controls import DelayEstimate
 from nkf_jax.runtime.offline.aligned_hops import Aligned, Estimates
 from nkf_jax.runtime.offline.offset import block_powers
@@ -64,17 +65,27 @@ def _first_echo(first: Aligned, found_at: int, delay: int, block: int) -> Rows:
     return signals[:, : (half + int(powers[half:].argmin())) * block] if half else signals[:, :0]
 
 
+def _background(mic: Signal, length: int, block: int) -> Signal:
+    """Its quietest blocks, end to end."""
+    blocks = mic[: len(mic) // block * block].reshape(-1, block)
+    quietest = np.argsort(block_powers(blocks.ravel(), block))[: length // block]
+    return np.resize(blocks[np.sort(quietest)], length)
+
+
 def lead_in(first: Aligned, found_at: int, earlier_ref: Rows, sizes: Sizes) -> Aligned:
     """What the model is given before the recording begins.
 
-    One that rehearses first learns from the opening echo. Then a silence fills the delay line.
+    One that rehearses first learns from the opening echo. Then a pause fills the delay line.
+    The microphone keeps its background in that, or the noise floor would fall for many seconds.
     """
     delay = int(DelayEstimate(*first.controls[0, : len(DelayEstimate._fields)]).delay)
     length = (delay // sizes.block + 2 * _SOONEST) * sizes.block
-    silence = np.zeros((len(first.signals), length), np.float32)
-    silence[: len(earlier_ref), length - delay :] = earlier_ref[:, earlier_ref.shape[1] - delay :]
-    signals = silence if silence.any() else silence[:, :0]
+    pause = np.zeros((len(first.signals), length), np.float32)
+    pause[: len(earlier_ref), length - delay :] = earlier_ref[:, earlier_ref.shape[1] - delay :]
+    signals = pause if pause.any() else pause[:, :0]
     if sizes.rehearses:
-        signals = np.hstack([_first_echo(first, found_at, delay, sizes.block), silence])
+        echo = _first_echo(first, found_at, delay, sizes.block)
+        pause[-1] = _background(echo[-1], length, sizes.block)
+        signals = np.hstack([echo, pause])
     controls = first.controls[:1].repeat(signals.shape[1] // sizes.hop, axis=0)
     return Aligned(signals, controls, first.offset, is_rehearsal=True)
