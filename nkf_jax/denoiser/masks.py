@@ -126,10 +126,9 @@ def make_denoiser(
 
     def init_params(key: Array) -> Params:
         rows = (group + 2) * (history.PER_BAND + bool(regain_db) + follows_talker)
-        rows_of_company = (group + 2) * history.OF_COMPANY
-        inputs = (
-            jnp.zeros((n, coarse.count)) for n in (rows, rows_of_company)[: 1 + follows_others]
-        )
+        inputs = [jnp.zeros((rows, coarse.count))]
+        if follows_others:
+            inputs.append(jnp.zeros(((group + 2) * history.OF_COMPANY, coarse.count)))
         return network.init(key, init().memory, *inputs)["params"]
 
     def hear(mic: Planes, filtered: Planes, sound: Planes, least_gain: Array) -> Noisy:

@@ -101,7 +101,7 @@ def _train(
         params = init_params(jax.random.key(own.config.seed))
         if parents.resumes or not (config.init_from or "init_from" in given):
             return params
-        return parents.params("init_from", task.part, params, config.init_strict)
+        return parents.params("init_from", task, params, config.init_strict)
 
     training, held_out = samplers_for(config, scenes)
     validator = task.validator(validation_scenes(config, held_out))

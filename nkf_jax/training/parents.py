@@ -12,10 +12,12 @@ from flax import traverse_util
 from ml_collections import ConfigDict
 
 from nkf_jax.errors import InputError
+from nkf_jax.files import workdirs
 from nkf_jax.files.places import Place
 from nkf_jax.files.storage import make_folder
 from nkf_jax.filters.protocol import Params
-from nkf_jax.weights import archive
+from nkf_jax.training.tasks.task import Task
+from nkf_jax.weights import archive, migrate
 from nkf_jax.weights.find import WORKDIR_NAME, find_model
 from nkf_jax.weights.load import open_model, part_of
 from nkf_jax.weights.probe import check_code
@@ -44,6 +46,8 @@ class Parents:
         elif self.resumes and key == "data.canceller" and (self._workdir / WORKDIR_NAME).exists():
             # A denoiser's weights hold their canceller too.
             source = self._workdir
+        elif self.resumes and (path := self._workdir / workdirs.CONFIG_NAME).exists():
+            source = migrate.parent(workdirs.read_json(path), key, name)
         try:
             model = check_code(open_model(file := find_model(source), part), str(name))
         except InputError as error:
@@ -54,13 +58,11 @@ class Parents:
         self.records[key] = {"model": name, "sha256": digest, "provenance": model.provenance}
         return model
 
-    def params(self, key: str, part: str, own: Params, is_strict: bool = True) -> Params:
+    def params(self, key: str, task: Task, own: Params, is_strict: bool = True) -> Params:
         """In the place of `own`. Unless it is strict, those that do not fit stay as they are."""
-        stored = part_of(self.model(key, part), part).params
+        stored = part_of(self.model(key, task.part), task.part).params
         wanted, given = (traverse_util.flatten_dict(dict(p), sep="/") for p in (own, stored))
-        # A user's network, or an isolator's further inputs, are new beside a model that had none.
-        added = "own_", "company/"
-        new = {k for k in wanted if k.startswith(added) and k.partition("/")[0] not in stored}
+        new = {k for k in wanted if k.partition("/")[0] in {*task.new_layers} - {*stored}}
         if misfits := {k: x for k, x in archive.misfits(own, stored).items() if k not in new}:
             problem = f"{key}: {self._config[key]} does not fit this model in {len(misfits)} arrays"
             problem += f" ({min(misfits.values())})"

@@ -73,7 +73,7 @@ class Run:
         self._task, self._mesh = task, mesh
         self._other = None
         if config.blend.share:
-            self._other = parents.params("blend.model", task.part, state.params)
+            self._other = parents.params("blend.model", task, state.params)
         if leads:
             stack.enter_context(workdirs.exclusive(workdir))
         changes = _changes(settings, workdir)

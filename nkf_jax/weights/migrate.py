@@ -90,6 +90,12 @@ def is_earlier(config: Mapping[str, Any]) -> bool:
     return bool(config.get(VERSION_KEY, CONFIG_VERSION) < CONFIG_VERSION)
 
 
+def parent(config: Mapping[str, Any], key: str, name: Any) -> Any:
+    """What a name meant to the run that stored this config. 0.3 kept no copy of the model."""
+    is_its_own = is_earlier(stored(config)) and flatten_dict(dict(config), sep=".").get(key) == name
+    return f"{name}-3" if is_its_own and name in ("default", "realtime") else name
+
+
 def without_idle_keys(config: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, Any]:
     """Up to 0.3, a mistyped key was stored, and had no effect."""
     flat = flatten_dict(dict(config), sep=".")

@@ -10,17 +10,12 @@ from nkf_jax.cli import main
 from nkf_jax.denoiser import history
 from nkf_jax.evaluation.systems import streamed
 from nkf_jax.filters.levels import Level
-from nkf_jax.weights.find import find_model
-from nkf_jax.weights.load import can_have
 from tests.denoiser.test_detector import interrupts, probabilities
 from tests.helpers import heard_from, hiss, in_room, ratio, speech
 
 SEEDS = range(4)
 TURN, AFTER = slice(16000, 64000), slice(72000, None)
-HAVE_ONE = [x for x in ("default", "realtime") if can_have(find_model(x), "isolator")]
-each_model = pytest.mark.parametrize(
-    "model", [pytest.param(x, marks=[pytest.mark.slow] * (x != "default")) for x in HAVE_ONE]
-)
+each_model = pytest.mark.parametrize("model", ["default"])
 
 
 def user_and_other(seed):

@@ -34,11 +34,12 @@ def test_the_exported_step_equals_stream(tmp_path, model, rate, suppress):
 
 
 @pytest.mark.slow
-def test_the_exported_step_denoises_as_a_stream_does(tmp_path):
-    assert main(["export", "--denoise", "-o", str(tmp_path / "m.onnx")]) == 0
+@pytest.mark.parametrize("option", ["denoise", "isolate"])
+def test_the_exported_step_denoises_as_a_stream_does(tmp_path, option):
+    assert main(["export", f"--{option}", "-o", str(tmp_path / "m.onnx")]) == 0
     ref, mic = (np.pad(x, (0, 2000)) for x in (scene(1).ref, scene(1).mic))
     out = onnx_cancel.cancel(onnxruntime.InferenceSession(tmp_path / "m.onnx"), ref, mic)
-    np.testing.assert_allclose(out, streamed(ref, mic, delay=0, denoise=True), atol=1e-3)
+    np.testing.assert_allclose(out, streamed(ref, mic, delay=0, **{option: True}), atol=1e-3)
 
 
 @pytest.mark.slow

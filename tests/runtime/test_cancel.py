@@ -9,7 +9,7 @@ from nkf_jax import cancel
 from nkf_jax.dsp.erle import erle
 from nkf_jax.evaluation import stress
 from nkf_jax.files.samples import resample
-from tests.helpers import DATA, MODELS, RELEASED, needs_data, ratio, scene
+from tests.helpers import DATA, MODELS, RELEASED, needs_data, ratio, scene, speech
 
 REF, ECHO, NEAR, *_ = scene()
 MIC = ECHO + NEAR
@@ -153,8 +153,12 @@ def test_default_ignores_level_and_keeps_the_background_steady():
 
 
 def test_default_spares_a_headset_after_its_first_second():
-    voice = NEAR[16000:]
-    assert erle(voice, cancel(REF, NEAR)[16000:] - voice, len(voice)) > 30
+    def kept(ref, near):
+        return erle(near[16000:], (cancel(ref, near) - near)[16000:], len(near) - 16000)
+
+    assert min(kept(speech(n, 3), speech(n + 9, 3)) for n in range(8)) > 30
+    # Two synthetic voices can hold the same steady pitch, and then do match for a syllable.
+    assert np.mean([kept(x.ref, x.near) for x in (scene(3, n) for n in range(8))]) > 30
 
 
 @needs_data

@@ -1,6 +1,7 @@
 """Training from other weights, on recordings, and on scenes made in other processes."""
 
 import contextlib
+import json
 import shutil
 
 import jax
@@ -12,6 +13,7 @@ import nkf_jax
 from nkf_jax.data.recorded import find_delay
 from nkf_jax.data.sampler import make_samplers
 from nkf_jax.training.batches import Batches
+from nkf_jax.training.parents import Parents
 from nkf_jax.training.recipes import as_config
 from nkf_jax.training.schema import completed
 from nkf_jax.training.tasks.echo import EchoTask
@@ -67,6 +69,18 @@ def test_a_finished_run_keeps_its_weights_when_its_parent_s_name_means_others(tm
     for share in (0.25, 0.5):
         nkf_jax.train(config | {"blend.share": share}, tmp_path / "run")
     jax.tree.map(np.testing.assert_array_equal, load_model(tmp_path / "run").params, first)
+
+
+@pytest.mark.parametrize(
+    ("version", "stored", "meant"),
+    [(3, "default", "default-3"), (3, "default-2", "default"), (4, "default", "default")],
+)
+def test_a_released_run_goes_on_with_the_parent_of_its_release(tmp_path, version, stored, meant):
+    earlier = {"config_version": version, "model": {}, "blend": {"model": stored}}
+    (tmp_path / "config.json").write_text(json.dumps(earlier))
+    parents = Parents(config_with(**{"blend.model": "default"}), tmp_path, True, {})
+    found = parents.model("blend.model").params
+    jax.tree.map(np.testing.assert_array_equal, found, load_model(meant).params)
 
 
 @pytest.mark.slow

@@ -36,11 +36,11 @@ def is_from(provenance, recipe):
     return what_matters(migrate.stored(provenance["config"])) == what_matters(as_config(recipe))
 
 
-THIRD_GENERATION = {find_model(name).name for name in ("default-3", "realtime-3")}
+THIRD_GENERATION = "default-3", "realtime"
 """Their chains of runs are in the history, at 9764611."""
 
 
-@pytest.mark.parametrize("name", [x for x in SHIPPED if find_model(x).name not in THIRD_GENERATION])
+@pytest.mark.parametrize("name", [x for x in SHIPPED if x not in THIRD_GENERATION])
 def test_one_recipe_made_the_weights_from_random_ones(name):
     model, config = as_stored(find_model(name)), as_config(name)
     last = phase_config(config, "settle") if config.phases else config

@@ -2,8 +2,8 @@
 
     python -m tests.weights.sounds release-3-sound default-3+ call accidents
 
-stores a new one. A name that ends in + is denoised. The tracker's estimates are stored too, so the
-tracker is free to improve.
+stores a new one. A name that ends in + is denoised, and in ++ isolated. The tracker's estimates are
+stored too, so the tracker is free to improve.
 """
 
 import runpy
@@ -21,6 +21,7 @@ RENAMED = {"delay_uncertain": "caution"}
 PASSES = np.load(FIXTURES / "release-3-passes" / "passes.npz")
 """When the third release passed the microphone. That is now one of the tracker's estimates."""
 LIMIT_DB = 20.0
+PART_BY_PLUSES = "", "denoiser", "isolator"
 
 
 def _replayed(clean, signals, controls):
@@ -32,10 +33,8 @@ def _replayed(clean, signals, controls):
 def agreement(path, call, model, backend="native"):
     """In decibels, of the worst half second. Near silence counts for less."""
     make, rate = SIGNALS["CALLS"][call]
-    signals, stored, denoises = make(), np.load(path), path.stem.endswith("+")
-    clean = prepare(
-        Order(model, rate, len(signals) - 1, True, "denoiser" * denoises, backend, False)
-    ).clean
+    signals, stored, part = make(), np.load(path), PART_BY_PLUSES[path.stem.count("+")]
+    clean = prepare(Order(model, rate, len(signals) - 1, True, part, backend, False)).clean
     columns = {
         x: stored.get(f"{call}/{x}", stored.get(f"{call}/{RENAMED.get(x)}", 0)) for x in CONTROLS
     }
@@ -52,7 +51,7 @@ def store(folder, name, *calls):
     for call in calls:
         make, rate = SIGNALS["CALLS"][call]
         signals = make()
-        part = "denoiser" * name.endswith("+")
+        part = PART_BY_PLUSES[name.count("+")]
         program = prepare(Order(name.rstrip("+"), rate, len(signals) - 1, True, part))
         hop, block = program.sizes.hop, program.sizes.block
         latest, age = np.divmod(1 + np.arange(signals.shape[1] // hop), block // hop)

@@ -14,6 +14,7 @@ from nkf_jax.data.scenes import Scene
 from nkf_jax.dsp.erle import erle
 from nkf_jax.dsp.planes import Planes
 from nkf_jax.files.workdirs import plain
+from nkf_jax.filters.learned_kalman import own_parts
 from nkf_jax.filters.lookup import make_filter, make_layout, takes
 from nkf_jax.filters.protocol import Cues, Frame, Output, Params
 from nkf_jax.training import losses
@@ -58,6 +59,8 @@ class Wanted(NamedTuple):
 
 
 class EchoTask(Task):
+    new_layers = tuple(f"own_{kind}" for kind in own_parts.KINDS)
+
     @property
     def _model(self) -> dict[str, Any]:
         return self.config.model.to_dict()

@@ -33,6 +33,8 @@ class Wanted(NamedTuple):
 
 
 class NoiseTask(BehindTask):
+    new_layers = ("company",)
+
     def _denoiser(self) -> tuple[Filter, Callable[..., Noisy]]:
         layout = self.for_training(self.layout)
         return with_settings(self.part, make_denoiser, layout, **self.settings)

@@ -75,6 +75,9 @@ class Lesson(NamedTuple):
 class Task(abc.ABC):
     """Pure, and small enough to be sent to the processes that make examples."""
 
+    new_layers: tuple[str, ...] = ()
+    """Those that a parent may lack. They then start afresh."""
+
     def __init__(self, config: ConfigDict) -> None:
         self.config, self.part = config, PART_BY_TASK[config.task]
 
