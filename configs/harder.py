@@ -15,5 +15,5 @@ from nkf_jax.training.recipes import table1
 def get_config() -> ConfigDict:
     config = table1.get_config()
     config.synthetic.update(subsets=("DT",), scenes=40)
-    config.rows = ("TFDKF=tfdkf", "Default-1=default-1", "Realtime=realtime", "Default=default")
+    config.rows = ("TFDKF=tfdkf", "Realtime=realtime", "Default=default")
     return config
