@@ -85,7 +85,9 @@ def run_stack(
 def _train(
     trials: Sequence[Trial], backend: str, scenes: OwnScenes, given: Mapping[str, Model]
 ) -> list[Model | Exception]:
-    parents = [Parents(x.config, x.workdir, checkpoints.exist(x.workdir), given) for x in trials]
+    parents = [
+        Parents(x.config, x.workdir, checkpoints.exist(x.workdir), given, x.sweep) for x in trials
+    ]
     tasks = [make_task(x.config, backend, own) for x, own in zip(trials, parents, strict=True)]
     task, config, quick = tasks[0], trials[0].config, compiler_options(True)
     init_params = jax.jit(task.init_params, compiler_options=quick)

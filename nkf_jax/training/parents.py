@@ -1,6 +1,7 @@
 """The models that a run takes something from. Its workdir keeps a copy of each.
 
 A name may later mean other weights, and the run must go on with those that it began with.
+So must the later trials of a sweep.
 """
 
 import hashlib
@@ -27,33 +28,42 @@ class Parents:
     """Each is asked for by its config key."""
 
     def __init__(
-        self, config: ConfigDict, workdir: Place, resumes: bool, given: Mapping[str, archive.Model]
+        self,
+        config: ConfigDict,
+        workdir: Place,
+        resumes: bool,
+        given: Mapping[str, archive.Model],
+        sweep: Place | None = None,
     ) -> None:
         """`given` are what earlier phases made, and need no copy."""
-        self._given = given
+        self._given, self._sweep = given, [sweep] if sweep else []
         self._config, self._workdir, self.resumes = config, workdir, resumes
         self._to_copy: dict[Place, archive.Model] = {}
         self.records: dict[str, dict[str, Any]] = {}
 
+    def _source(self, key: str, copy: str) -> Any:
+        begun, name = [self._workdir] * self.resumes + self._sweep, self._config[key]
+        if kept := [home / copy for home in begun if (home / copy).exists()]:
+            return kept[0]
+        if self.resumes and key == "data.canceller" and (self._workdir / WORKDIR_NAME).exists():
+            # A denoiser's weights hold their canceller too.
+            return self._workdir
+        if begun and (path := begun[-1] / workdirs.CONFIG_NAME).exists():
+            return migrate.parent(workdirs.read_json(path), key, name)
+        return name
+
     def model(self, key: str, part: str = "") -> archive.Model:
         if key in self._given:
             return self._given[key]
-        name = source = self._config[key]
+        name = self._config[key]
         stem = hashlib.sha256(repr((name, bool(part))).encode()).hexdigest()[:16]
-        copy = self._workdir / "parents" / f"{stem}.npz"
-        if is_kept := self.resumes and copy.exists():
-            source = copy
-        elif self.resumes and key == "data.canceller" and (self._workdir / WORKDIR_NAME).exists():
-            # A denoiser's weights hold their canceller too.
-            source = self._workdir
-        elif self.resumes and (path := self._workdir / workdirs.CONFIG_NAME).exists():
-            source = migrate.parent(workdirs.read_json(path), key, name)
+        source = self._source(key, copy := f"parents/{stem}.npz")
         try:
             model = check_code(open_model(file := find_model(source), part), str(name))
         except InputError as error:
             raise InputError(f"{key}: {error}") from error
-        if not is_kept:
-            self._to_copy[copy] = model
+        copies = (home / copy for home in (self._workdir, *self._sweep))
+        self._to_copy |= {path: model for path in copies if path != source}
         digest = hashlib.sha256(file.data or b"").hexdigest()
         self.records[key] = {"model": name, "sha256": digest, "provenance": model.provenance}
         return model

@@ -34,6 +34,8 @@ class Trial(NamedTuple):
     config: ConfigDict
     workdir: Place
     on_validation: OnValidation | None = None
+    sweep: Place | None = None
+    """The workdir of the sweep that it belongs to."""
 
 
 def _changes(settings: dict[str, Any], workdir: Place) -> list[str]:
@@ -68,7 +70,7 @@ class Run:
         mesh: Mesh,
         stack: contextlib.ExitStack,
     ) -> None:
-        (config, workdir, _), leads = trial, jax.process_index() == 0
+        config, workdir, leads = trial.config, trial.workdir, jax.process_index() == 0
         settings = workdirs.plain(config) | {migrate.VERSION_KEY: migrate.CONFIG_VERSION}
         self._task, self._mesh = task, mesh
         self._other = None

@@ -91,8 +91,11 @@ def is_earlier(config: Mapping[str, Any]) -> bool:
 
 
 def parent(config: Mapping[str, Any], key: str, name: Any) -> Any:
-    """What a name meant to the run that stored this config. 0.3 kept no copy of the model."""
-    is_its_own = is_earlier(stored(config)) and flatten_dict(dict(config), sep=".").get(key) == name
+    """What a name meant to the run or the sweep of this config. 0.3 kept no copy of the model."""
+    own = stored(config.get("base", config))
+    is_its_own = is_earlier(own) and (
+        "base" in config or flatten_dict(own, sep=".").get(key) == name
+    )
     return f"{name}-3" if is_its_own and name in ("default", "realtime") else name
 
 

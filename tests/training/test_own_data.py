@@ -83,6 +83,24 @@ def test_a_released_run_goes_on_with_the_parent_of_its_release(tmp_path, version
     jax.tree.map(np.testing.assert_array_equal, found, load_model(meant).params)
 
 
+def test_a_sweep_s_later_trials_start_from_the_parent_of_its_first(tmp_path):
+    parent = shutil.copy(find_model("paper").name, tmp_path / "parent.npz")
+    config = config_with(init_from=str(parent))
+    for trial in "ab":
+        parents = Parents(config, tmp_path / trial, False, {}, tmp_path)
+        found = parents.model("init_from").params
+        jax.tree.map(np.testing.assert_array_equal, found, load_model("paper").params)
+        parents.keep()
+        shutil.copy(find_model("paper-literal").name, parent)
+
+
+def test_a_released_sweep_goes_on_with_the_parent_of_its_release(tmp_path):
+    sweep = FIXTURES / "release-3" / "sweep"
+    parents = Parents(config_with(init_from="default"), tmp_path, False, {}, sweep)
+    found = parents.model("init_from").params
+    jax.tree.map(np.testing.assert_array_equal, found, load_model("default-3").params)
+
+
 @pytest.mark.slow
 def test_a_denoiser_s_run_keeps_the_canceller_that_it_began_with(tmp_path):
     parent = shutil.copy(find_model("paper").name, tmp_path / "parent.npz")

@@ -136,7 +136,8 @@ def _attempt(space: Space, study: Study, last: dict[int, Any], workdir: Path) ->
             chosen, config = space.overrides(params), space.config(params)
             print(f"trial {number} of 0 to {len(space.fixed) - 1}: {chosen}", file=sys.stderr)
             report = functools.partial(_report, study, trial, config.steps)
-            stacks.setdefault(program_of(config), []).append((trial, Trial(config, folder, report)))
+            run = Trial(config, folder, report, workdir)
+            stacks.setdefault(program_of(config), []).append((trial, run))
         for stack in stacks.values():
             trials, runs = zip(*stack, strict=True)
             for trial, run, outcome in zip(trials, runs, _train(runs, study), strict=True):
