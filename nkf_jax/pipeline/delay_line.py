@@ -89,4 +89,6 @@ def step(
 
     early = _read(layout, line, jnp.maximum(whole - round(LEAD_SECONDS * layout.sample_rate), 0))
     lead = lead_cue(*(jnp.sum(x[:, _REACH:-_REACH] ** 2) for x in (early, span)))
-    return line, Delayed(aligned, Cues(lead, estimate.delay_uncertain, estimate.moved * (age == 0)))
+    # Told nothing, a model would learn to keep an echo that passes before its delay is known.
+    uncertain = jnp.maximum(estimate.delay_uncertain, estimate.passes * (1 - estimate.found))
+    return line, Delayed(aligned, Cues(lead, uncertain, estimate.moved * (age == 0)))
