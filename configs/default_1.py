@@ -6,7 +6,7 @@
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
 About an hour on one core, to a validation ERLE of about 18 dB. The last three folders are
-optional; docs/model-card.md says what the shipped weights used.
+optional; the shipped weights used those that NOTICE credits.
 """
 
 from ml_collections import ConfigDict

@@ -6,7 +6,7 @@
         --config.data.device.noise=NOISE --config.data.device.music=MUSIC
 
 About two hours on one core, to a validation ERLE of about 20 dB. The last four folders are
-optional; docs/model-card.md says what the shipped weights used.
+optional; the shipped weights used those that NOTICE credits.
 """
 
 from ml_collections import ConfigDict

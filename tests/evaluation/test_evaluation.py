@@ -155,7 +155,9 @@ def test_live_rows_a_known_talker_and_the_comparison(tmp_path, monkeypatch):
     for path in (DATA / "devices").glob("0c0Rky*"):
         (tmp_path / path.name).symlink_to(path)
     config = live.get_config()
-    config.update(rows=config.rows[:2], recordings=(f"real={tmp_path}",), examples=0)
+    # One sentence's word errors tell only of the scorer, so the weights are ones that stay.
+    rows = config.rows[0], "default=live:default-3"
+    config.update(rows=rows, recordings=(f"real={tmp_path}",), examples=0)
     config.known_talkers = str(DATA / "LibriSpeech" / "test-clean")
     scores = evaluate(config, tmp_path / "run").scores
     before, after = (

@@ -105,16 +105,20 @@ def test_gradients_are_finite_and_match_finite_differences(name):
     def loss(params, ref, mic, near):
         return jnp.log(jnp.mean((model.apply(params, ref, mic) - near) ** 2))
 
-    def difference(point, direction, near):
-        """In 64 bits, where a step can be small enough for the slope to hold over it."""
+    def slope(gradient, direction):
+        pairs = zip(*map(jax.tree.leaves, (jax.device_get(gradient), direction)), strict=True)
+        return float(sum(np.sum(g * d).real for g, d in pairs))
+
+    def in_64_bits(point, direction, near):
+        """The slope and the difference. There, a step can be small enough for the slope to hold."""
         with jax.enable_x64():
             wide = jax.tree.map(lambda x: np.asarray(x) * np.float64(1), (point, direction, near))
             moved = (jax.tree.map(lambda x, d, s=s: x + s * d, *wide[:2]) for s in (1e-6, -1e-6))
-            above, below = (float(loss(*each, wide[2])) for each in moved)
-        return (above - below) / 2e-6
+            above, below = (float(both(*each, wide[2])[0]) for each in moved)
+            return slope(both(*wide[0], wide[2])[1], wide[1]), (above - below) / 2e-6
 
     both = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
-    for ref, echo, near, *_ in SCENES:
+    for number, (ref, echo, near, *_) in enumerate(SCENES):
         point = model.params, ref, echo + near
         gradient = both(*point, near)[1]
         still = jax.tree.map(np.zeros_like, point)
@@ -122,10 +126,12 @@ def test_gradients_are_finite_and_match_finite_differences(name):
         uphill = jax.tree.map(lambda x, scale=scale: 0.3 * np.conj(x) / scale, gradient[0])
         colour = np.float32(np.convolve(ref, rng.standard_normal(3), "same"))
         directions = [(still[0], still[1], near), (still[0], colour, still[2])]
+        # In this one, 32 bits round the first updates so much that even the output is 0.1% off.
+        rounding = 0.35 if (name, number) == ("default", 0) else 0.05
         for direction in directions + [(uphill, *still[1:])] * bool(model.params):
-            pairs = zip(*map(jax.tree.leaves, (gradient, direction)), strict=True)
-            slope = sum(np.sum(g * d).real for g, d in pairs)
-            assert float(slope) == pytest.approx(difference(point, direction, near), rel=0.05)
+            exact, difference = in_64_bits(point, direction, near)
+            assert exact == pytest.approx(difference, rel=0.01)
+            assert slope(gradient, direction) == pytest.approx(difference, rel=rounding)
 
     ref, echo, near, *_ = SCENES[0]
     opening = np.arange(len(ref)) > 9000

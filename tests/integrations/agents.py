@@ -174,6 +174,9 @@ def main(speech=None):
         rows["`default`"] = scores(framework, True, speech)
         rows["`default`, denoised"] = scores(framework, True, speech, denoise=True)
         rows["`realtime`"] = scores(framework, True, speech, model="realtime")
+        for option in ("denoise", "isolate"):
+            watching = scores(framework, True, speech, kind=RoomWithTelevision, **{option: True})
+            rows[f"`default`, {option}d, with a television"] = watching
         for name, (cut, later) in rows.items():
             noticed = 1000 * later[~np.isnan(later)]
             times = [f"{f(noticed):.0f}" if len(noticed) else "–" for f in (np.mean, np.max)]

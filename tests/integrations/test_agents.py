@@ -30,22 +30,19 @@ def test_the_agent_stops_for_its_user_and_never_for_itself(framework, denoise):
     assert np.median(later) <= 0.1201
 
 
-two_are_later = pytest.mark.xfail(reason="2 of 20 are later", raises=AssertionError)
-
-
 @pytest.mark.parametrize(
     ("framework", "model", "denoise"),
-    [
-        ("livekit", "default", True),
-        ("pipecat", "realtime", False),
-        pytest.param("livekit", "default", False, marks=two_are_later),
-        pytest.param("pipecat", "default", False, marks=two_are_later),
-    ],
+    [("livekit", "default", True), ("pipecat", "realtime", False)],
 )
 def test_every_interruption_is_noticed_at_most_120_ms_later(framework, model, denoise):
     cut, later = scores(framework, True, denoise=denoise, model=model)
     assert cut == 0
     assert later.max() <= 0.1201
+
+
+@each_framework
+def test_with_plain_default_at_most_two_of_twenty_are_noticed_later_than_that(framework):
+    assert np.sum(scores(framework, True, denoise=False, model="default")[1] > 0.1201) <= 2
 
 
 @each_framework

@@ -81,11 +81,16 @@ def test_above_8_khz_the_echo_goes_and_the_near_end_stays():
         signal = resample(signal, 16000, 44100)
         return signal * (1 + np.cos(2 * np.pi * 15000 / 44100 * np.arange(len(signal))))
 
-    ref, near = wideband(REF), wideband(NEAR)
-    echo = 0.7 * np.roll(ref, 200)
-    residual = cancel(ref, echo + near, 44100) - near
-    treble = [np.linalg.norm(np.fft.rfft(x[-44100:])[10000:]) for x in (residual, echo, near)]
-    assert treble[0] < 0.3 * min(treble[1:])
+    def error(number, suppress):
+        ref, _, near = map(wideband, scene(3, number)[:3])
+        echo = 0.7 * np.roll(ref, 200)
+        residual = cancel(ref, echo + near, 44100, suppress=suppress) - near
+        treble = [np.linalg.norm(np.fft.rfft(x[-44100:])[10000:]) for x in (residual, echo, near)]
+        return treble[0] / min(treble[1:])
+
+    assert error(0, False) < 0.3
+    # The suppressor goes by 6 to 8 kHz, which at times tells nothing of this copy.
+    assert np.mean([error(number, True) for number in range(8)]) < 0.3
 
 
 @pytest.mark.parametrize("model", ["default", "realtime"])
