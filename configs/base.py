@@ -325,13 +325,13 @@ def isolating(share: float, denoiser: dict[str, Any]) -> dict[str, Any]:
     """The phase that makes an isolator of the denoiser, in scenes that have long pauses."""
     noisy = noisy_scenes(
         0.35,
-        only_echo=0.08,
-        only_noise=0.08,
+        only_echo=0.2,
+        only_noise=0.1,
         close_talker=1.0,
         talker_moves=0.3,
-        long_turns=0.6,
-        other_talkers=0.75,
-        others_pause=0.4,
+        long_turns=0.5,
+        other_talkers=0.85,
+        others_pause=0.3,
         television=0.35,
         voice_pauses=0.1,
         voice_level_step=0.0,
@@ -341,15 +341,21 @@ def isolating(share: float, denoiser: dict[str, Any]) -> dict[str, Any]:
         close_source=0.0,
     )
     # The last two trade a distant voice that stays against a soft user who is lost.
-    loss = {"voice_weight": 0.04, "noise_weight": 1.5, "lone_noise_weight": 2.2}
-    loss["dropout_weight"] = 0.7
+    loss = {"voice_weight": 0.04, "noise_weight": 1.7, "lone_noise_weight": 3.5}
+    loss["dropout_weight"] = 0.6
     return denoiser | {
         "task": "isolation",
         "model": denoiser["model"] | {"follows_others": True},
         "share": share,
         # Who is close is one fact in a whole scene, so it takes many scenes to learn.
         "data": denoiser["data"] | {"noisy": noisy, "reuse": 1, "pool": 10},
-        "curriculum": _one_stage(16.0, 8),
+        # Short ones teach more rooms and more first words, and long ones to wait through a pause.
+        "curriculum": {
+            "start": (0, 0.6),
+            "seconds": (8.0, 16.0),
+            "scenes": (16, 8),
+            "loss_power": (0.5, 0.5),
+        },
         "loss": denoiser["loss"] | loss,
         "optimizer": denoiser["optimizer"] | {"updates_per_step": 10, "learning_rate": 0.004},
         "validation": {"every": 500, "scenes": 24, "seconds": 16.0},

@@ -74,6 +74,6 @@ def get_config() -> ConfigDict:
             "tune": base.tuning(lenience=(0.3, 0.35)),
             "voice": base.detecting(0.4, seconds=0.032),
             "noise": denoiser,
-            "isolate": base.isolating(0.2, denoiser),
+            "isolate": base.isolating(0.4, denoiser),
         },
     )

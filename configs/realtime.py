@@ -53,6 +53,6 @@ def get_config() -> ConfigDict:
             "tune": base.tuning(lenience=(0.25, 0.35, 0.45)),
             "voice": base.detecting(0.25, seconds=0.02),
             "noise": denoiser,
-            "isolate": base.isolating(0.16, denoiser),
+            "isolate": base.isolating(0.25, denoiser),
         },
     )
