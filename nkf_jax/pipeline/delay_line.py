@@ -89,6 +89,7 @@ def step(
 
     early = _read(layout, line, jnp.maximum(whole - round(LEAD_SECONDS * layout.sample_rate), 0))
     lead = lead_cue(*(jnp.sum(x[:, _REACH:-_REACH] ** 2) for x in (early, span)))
-    # Told nothing, a model would learn to keep an echo that passes before its delay is known.
-    uncertain = jnp.maximum(estimate.delay_uncertain, estimate.passes * (1 - estimate.found))
+    # What passes may be an echo at another delay than the guess. A model must not learn to keep it.
+    is_guess = (estimate.found == 0) & (estimate.delay > 0)
+    uncertain = jnp.maximum(estimate.delay_uncertain, estimate.passes * is_guess)
     return line, Delayed(aligned, Cues(lead, uncertain, estimate.moved * (age == 0)))

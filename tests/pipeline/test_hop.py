@@ -59,11 +59,10 @@ def test_guard_hides_and_restarts_a_diverged_filter(fault, monkeypatch):
     assert (out[6:] == 0.5).any()
 
 
-@pytest.mark.parametrize("found", [0.0, 1.0])
-def test_while_a_sound_passes_the_model_is_told_if_the_delay_is_unknown(found):
-    estimate = DelayEstimate(*jnp.zeros(len(DelayEstimate._fields)))._replace(
-        passes=1.0, found=found
-    )
+@pytest.mark.parametrize(("delay", "found", "cue"), [(500.0, 0, 1), (500.0, 1, 0), (0.0, 0, 0)])
+def test_while_a_sound_passes_the_model_is_told_if_the_delay_is_a_guess(delay, found, cue):
+    nothing = DelayEstimate(*jnp.zeros(len(DelayEstimate._fields)))
+    estimate = nothing._replace(delay=jnp.float32(delay), passes=1.0, found=found)
     line, hop = delay_line.init(LAYOUT, 2000), jnp.ones((1, LAYOUT.hop))
     cues = delay_line.step(LAYOUT, line, hop, estimate, jnp.zeros(()))[1].cues
-    assert cues.delay_uncertain == 1 - found
+    assert cues.delay_uncertain == cue
