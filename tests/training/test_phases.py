@@ -28,8 +28,10 @@ def tiny():
     }
     changes = {"steps": 8, "validation.scenes": 1, "phases": tuple(phase), "phase": phase}
     for name in list(phase)[1:]:
+        stages = len(phase[name]["curriculum"]["start"])
         small = {
-            "curriculum.seconds": (0.64,), "curriculum.scenes": (2,), "data.pool": 1,
+            "curriculum.seconds": (0.64,) * stages, "curriculum.scenes": (2,) * stages,
+            "data.pool": 1,
             "validation.scenes": 1, "validation.seconds": 0.64, "optimizer.warmup_steps": 0,
             "optimizer.updates_per_step": 2,
             "data.device": base.call_scenes()["device"], "data.live.tracked": 0.0,
