@@ -64,7 +64,7 @@ def run(folder, *command):
 def project(exported, tmp_path):
     def install(*others):
         (tmp_path / "package.json").write_text('{"type": "module"}')
-        flags = "--no-audit", "--no-fund", "--no-update-notifier", "--silent"
+        flags = "--no-audit", "--no-fund", "--no-update-notifier"
         run(tmp_path, "npm", "install", *flags, exported("wasm", "default"), *others)
         return tmp_path
 

@@ -53,7 +53,6 @@ def program(exported, build, model, *flags):
     """A function from frames, shaped (samples, channels), to the output."""
     if build == "WebAssembly":
         folder = exported("wasm", model)
-        (folder / "package.json").write_text('{"type": "module"}')
 
         def in_node(frames):
             np.float32(frames).tofile(folder / "in.raw")
