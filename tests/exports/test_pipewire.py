@@ -174,19 +174,27 @@ def test_it_keeps_a_talker_over_the_far_end(exported, server):
 
 
 def test_it_drops_no_audio_when_the_quantum_changes(exported, server):
+    """At a change, PipeWire itself moves every recording by a cycle or two, with no plug-in too.
+
+    That spoils a piece or two. A wrong block size spoils every piece until the next change.
+    """
+
     def talk():
-        talker = running.play(TALKER, "air")
-        for quantum in (480, 512, 1024):
-            time.sleep(1.2)
+        talker = running.play(probe, "air")
+        for quantum in (1024, 480, 512, 1024):
+            time.sleep(2)
             running.run("pw-metadata", "-n", "settings", 0, "clock.force-quantum", quantum)
         talker.wait()
 
-    running = server(exported)
-    heard, kept = running.record(talk, "microphone", "nkf-source")
-    start = lag(heard, TALKER[:RATE])
-    lags = [lag(kept, heard[at : at + RATE]) - at for at in start + RATE * np.arange(5)]
-    assert abs(ratio(heard, kept)) < 0.3
-    assert min(lags) > lags[0] - 480
+    probe, piece = 0.05 * np.random.default_rng(0).standard_normal(10 * RATE), RATE // 4
+    first = " ".join(f"default.clock.{x}quantum = 512" for x in ("", "min-", "max-"))
+    running = server(exported, ("context.", f"context.properties = {{ {first} }}\ncontext."))
+    (kept,) = running.record(talk, "nkf-source")
+    pieces = probe.reshape(-1, piece)
+    marks = "".join("+-"[int(ratio(x, x - kept[lag(kept, x) :][:piece]) < 20)] for x in pieces)
+    print("intact:", marks)
+    assert 5 * "-" not in marks
+    assert marks.count("+") >= 24
 
 
 def test_a_wrong_rate_is_refused_and_the_server_goes_on(exported, server):
