@@ -133,6 +133,8 @@ async def converse(
         began = room.begin(turn)
         await session.say("", audio=spoken(turn))
         stops.append(loudspeaker.stops[0] - began if loudspeaker.stops else None)
+        if turn.user is not None:  # who talks even if the reply has ended early
+            await asyncio.sleep(began + turn.user_starts - room.seconds)
     await session.aclose()
     return stops
 

@@ -64,3 +64,9 @@ SIMULATED: dict[str, Source] = {"white": white, "decaying": decaying, "image": i
 
 def room_source(kind_or_folder: str) -> Source:
     return SIMULATED.get(kind_or_folder) or Measured(Corpus.scan(kind_or_folder))
+
+
+def direct_and_tail(response: Signal) -> tuple[Signal, Signal, float]:
+    """Split 2.5 ms after the peak. Also returns the size of the first over that of the second."""
+    direct, tail = np.split(response, [np.argmax(abs(response)) + 40])
+    return direct, tail, np.linalg.norm(direct) / (np.linalg.norm(tail) + 1e-9)

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 from nkf_jax.data import effects, noises
+from nkf_jax.data.rooms import direct_and_tail
 from nkf_jax.data.scenes import convolve, decibels
 from nkf_jax.data.simulator import Draw
 from nkf_jax.data.sources import SCENE_RATE
@@ -12,8 +13,6 @@ from nkf_jax.files.samples import Signal, fit_length, resample
 
 _VOWEL, _CYCLE = 512, 8192
 _ROOM_TRIES = 3
-_DIRECT = 40
-"""Samples after a response's peak that count as direct sound."""
 
 
 def _vowel(rng: np.random.Generator, speech: Signal) -> Signal:
@@ -94,9 +93,7 @@ def placed(draw: Draw, sound: Signal, direct_db: tuple[float, float]) -> Signal:
     bass than a distant one whose tail is turned down.
     """
     for _ in range(_ROOM_TRIES):
-        response = draw.room()
-        direct, tail = np.split(response, [np.argmax(abs(response)) + _DIRECT])
-        over = np.linalg.norm(direct) / (np.linalg.norm(tail) + 1e-9)
+        direct, tail, over = direct_and_tail(response := draw.room())
         if direct_db[0] <= 20 * np.log10(over) <= direct_db[1]:
             return convolve(sound, response)
     response = np.r_[direct, tail * over / decibels(draw.rng, direct_db)]

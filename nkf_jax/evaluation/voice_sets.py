@@ -1,13 +1,12 @@
 """Test sets in measured rooms: a close user, with or without a distant talker."""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from nkf_jax.data.corpus import Corpus, speech_source
-from nkf_jax.data.rooms import Measured
+from nkf_jax.data.rooms import Measured, direct_and_tail
 from nkf_jax.data.scenes import convolve
 from nkf_jax.data.sources import SCENE_RATE, SPEECH_RMS, Source
 from nkf_jax.data.synthetic import coloured_noise
@@ -20,12 +19,6 @@ from nkf_jax.files.samples import Signal
 _SAMPLES, _USER = 12 * SCENE_RATE, slice(2 * SCENE_RATE, 9 * SCENE_RATE)
 _CLOSE_DB, _DISTANT_DB = 8, 3
 """Of direct over reverberant sound."""
-
-
-def _direct_db(path: Path) -> float:
-    response = read_mono(path, SCENE_RATE)
-    direct, tail = np.split(response, [np.argmax(abs(response)) + 40])
-    return float(10 * np.log10(np.sum(direct**2) / (np.sum(tail**2) + 1e-20)))
 
 
 def _clip(
@@ -49,7 +42,10 @@ def _clip(
 def voice_sets(config: ConfigDict) -> list[TestSet]:
     if config.scenes <= 0:
         return []
-    direct = {path: _direct_db(path) for path in Corpus.scan(config.rooms).files}
+    direct = {
+        path: 20 * np.log10(direct_and_tail(read_mono(path, SCENE_RATE))[2])
+        for path in Corpus.scan(config.rooms).files
+    }
     close = tuple(path for path, x in direct.items() if x > _CLOSE_DB)
     distant = tuple(path for path, x in direct.items() if x < _DISTANT_DB)
     if not (close and distant):
