@@ -21,6 +21,6 @@ def get_config() -> ConfigDict:
         section.curriculum.scenes = (64,) * stages
         if "bins" in section.curriculum:
             section.curriculum.bins = (0,) * stages
-    for name in ("noise", "isolate"):
+    for name in ("noise", "isolate", "weed"):
         config.phase[name].data.update(reuse=16, pool=6)
     return config

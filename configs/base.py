@@ -360,3 +360,17 @@ def isolating(share: float, denoiser: dict[str, Any]) -> dict[str, Any]:
         "optimizer": denoiser["optimizer"] | {"updates_per_step": 10, "learning_rate": 0.004},
         "validation": {"every": 500, "scenes": 24, "seconds": 16.0},
     }
+
+
+def weeding(isolator: dict[str, Any]) -> dict[str, Any]:
+    """The phase in which the isolator, which now knows a soft user, grows strict with others."""
+    noisy = isolator["data"]["noisy"]
+    noisy = noisy | {"chance": noisy["chance"] | {"long_turns": 0.7}}
+    loss = {"noise_weight": 2.2, "lone_noise_weight": 9.0, "dropout_weight": 0.3}
+    return isolator | {
+        "share": 0.06,
+        "data": isolator["data"] | {"noisy": noisy},
+        "curriculum": _one_stage(12.0, 12),
+        "loss": isolator["loss"] | loss,
+        "optimizer": isolator["optimizer"] | {"learning_rate": 0.002},
+    }

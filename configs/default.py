@@ -14,6 +14,7 @@ from nkf_jax.training.recipes import base
 def get_config() -> ConfigDict:
     sizes = {"bands": 96, "group": 4, "hidden": 32, "spectrum_hidden": 96}
     denoiser = base.denoising(0.6, sizes)
+    isolator = base.isolating(0.4, denoiser)
     settle = base.settling(0.2, seconds=8.192, bins=128, learning_rate=0.0009)
     return base.training(
         steps=13000,
@@ -67,13 +68,14 @@ def get_config() -> ConfigDict:
         },
         # A few scenes rule the validation loss, which then tells little of two late checkpoints.
         validation={"every": 1000, "scenes": 32, "seconds": 8.0, "headset": False, "keeps": "last"},
-        phases=("settle", "toughen", "tune", "voice", "noise", "isolate"),
+        phases=("settle", "toughen", "tune", "voice", "noise", "isolate", "weed"),
         phase={
             "settle": settle,
             "toughen": base.toughening(settle),
             "tune": base.tuning(lenience=(0.3, 0.35)),
             "voice": base.detecting(0.4, seconds=0.032),
             "noise": denoiser,
-            "isolate": base.isolating(0.4, denoiser),
+            "isolate": isolator,
+            "weed": base.weeding(isolator),
         },
     )

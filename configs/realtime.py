@@ -19,6 +19,7 @@ def get_config() -> ConfigDict:
     # Its wide bins also tell a soft voice from noise, and from leftover echo, less well.
     denoiser["data"]["noisy"]["chance"]["soft_answer"] = 0.15
     denoiser["loss"] |= {"dropout_weight": 0.1, "lone_noise_weight": 1.7}
+    isolator = base.isolating(0.25, denoiser)
     settle = base.settling(0.2, seconds=10.8, bins=48, learning_rate=0.0008)
     toughen = base.toughening(settle) | {"share": 0.16}
     # Its wide bins tell a changed path from a word less well.
@@ -53,6 +54,7 @@ def get_config() -> ConfigDict:
             "tune": base.tuning(lenience=(0.25, 0.35, 0.45)),
             "voice": base.detecting(0.25, seconds=0.02),
             "noise": denoiser,
-            "isolate": base.isolating(0.25, denoiser),
+            "isolate": isolator,
+            "weed": base.weeding(isolator),
         },
     )
