@@ -19,7 +19,6 @@ def get_config() -> ConfigDict:
     # Its wide bins also tell a soft voice from noise, and from leftover echo, less well.
     denoiser["data"]["noisy"]["chance"]["soft_answer"] = 0.15
     denoiser["loss"] |= {"dropout_weight": 0.1, "lone_noise_weight": 1.7}
-    isolator = base.isolating(0.25, denoiser)
     settle = base.settling(0.2, seconds=10.8, bins=48, learning_rate=0.0008)
     toughen = base.toughening(settle) | {"share": 0.16}
     # Its wide bins tell a changed path from a word less well.
@@ -47,14 +46,14 @@ def get_config() -> ConfigDict:
         loss=first.loss.to_dict() | {"segment_frames": 12, "floor": 3e-07, "headset_weight": 10.0},
         optimizer=first.optimizer.to_dict() | {"learning_rate": 0.004, "updates_per_step": 6},
         validation=first.validation,
-        phases=first.phases,
+        # With its wide bins, `weed` would remove a soft user with the others.
+        phases=tuple(name for name in first.phases if name != "weed"),
         phase={
             "settle": settle,
             "toughen": toughen,
             "tune": base.tuning(lenience=(0.25, 0.35, 0.45)),
             "voice": base.detecting(0.25, seconds=0.02),
             "noise": denoiser,
-            "isolate": isolator,
-            "weed": base.weeding(isolator),
+            "isolate": base.isolating(0.25, denoiser),
         },
     )

@@ -10,10 +10,10 @@ from nkf_jax.filters.registry import registered_filter, revision
 from nkf_jax.runtime.arguments import ModelName
 
 SHIPPED = (
-    "default", "realtime", "default-3", "default-2", "realtime-2", "default-1", "paper",
-    "paper-text", "paper-literal", "meta-af",
+    "default", "realtime", "default-3", "realtime-3", "default-2", "realtime-2", "default-1",
+    "paper", "paper-text", "paper-literal", "meta-af",
 )  # fmt: skip
-BY_GENERATION = {"default-4": "default", "realtime-3": "realtime"}
+BY_GENERATION = {"default-4": "default", "realtime-4": "realtime"}
 """Names that will stay with these weights when later ones take their place."""
 LENDERS = {(1024, 256): "default", (320, 80): "realtime"}
 """Their denoiser, isolator and detector serve any model of that window and hop that has none."""

@@ -15,7 +15,9 @@ from tests.helpers import heard_from, hiss, in_room, ratio, speech
 
 SEEDS = range(4)
 TURN, AFTER = slice(16000, 64000), slice(72000, None)
-each_model = pytest.mark.parametrize("model", ["default"])
+each_model = pytest.mark.parametrize(
+    "model", ["default", pytest.param("realtime", marks=pytest.mark.slow)]
+)
 
 
 def user_and_other(seed):

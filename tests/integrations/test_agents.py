@@ -48,7 +48,7 @@ def test_with_plain_default_at_most_two_of_twenty_are_noticed_later_than_that(fr
 @each_framework
 def test_a_television_interrupts_an_agent_that_denoises_and_hardly_one_that_isolates(framework):
     watching = functools.partial(agents.scores, framework, True, kind=agents.RoomWithTelevision)
-    assert watching(count=1, denoise=True)[0] >= 3
+    assert watching(denoise=True)[0] >= 3
     cut, later = watching(isolate=True)
     assert cut <= 2
     # A reply that is cut off before the user speaks leaves nothing to interrupt.

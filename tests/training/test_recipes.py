@@ -36,7 +36,7 @@ def is_from(provenance, recipe):
     return what_matters(migrate.stored(provenance["config"])) == what_matters(as_config(recipe))
 
 
-THIRD_GENERATION = "default-3", "realtime"
+THIRD_GENERATION = "default-3", "realtime-3"
 """Their chains of runs are in the history, at 9764611."""
 
 

@@ -18,11 +18,11 @@ SAME = 50
 
 def test_every_shipped_model_has_a_stored_sound():
     assert {BY_GENERATION.get(x, x) for x in STORED} >= set(SHIPPED)
-    assert {"default-4++", *(f"{name}+" for name in BY_GENERATION)} <= set(STORED)
+    assert {name + part for name in BY_GENERATION for part in ("+", "++")} <= set(STORED)
 
 
 def is_quick(name, call):
-    is_built_anyway = name in ("default-4", "realtime-3", "default-4+", "default-1", "paper")
+    is_built_anyway = name in ("default-4", "realtime-4", "default-4+", "default-1", "paper")
     return is_built_anyway and call != "full-band"
 
 
