@@ -3,7 +3,7 @@
     python -m experiments.adapt --config configs/adapt.py --config.data.recorded.folder=RECORDINGS \
         --config.data.root=data
 
-Write `configs/adapt.py:realtime` for another model, by its name or path. About 10 minutes on one
+Write `configs/adapt.py:realtime` for another model, by its name or path. A few minutes on one
 core; docs/research.md has the result.
 """
 
